@@ -1,0 +1,36 @@
+"""Small tensor helpers shared by all layers."""
+
+import torch
+from torch import Tensor
+from torch._subclasses.fake_tensor import FakeTensor
+
+
+def readable(tensor: Tensor) -> bool:
+    """Whether a tensor has values. Checks and shortcuts are skipped for meta and fake tensors, which have none."""
+    return not (tensor.is_meta or isinstance(tensor, FakeTensor))
+
+
+def any_true(mask: Tensor) -> bool:
+    """``mask.any()``, and False where the values cannot be read."""
+    return readable(mask) and bool(mask.any())
+
+
+def broadcast(*shapes: tuple[int, ...]) -> torch.Size:
+    """``torch.broadcast_shapes``, without its cost in the usual case that there is nothing to broadcast."""
+    distinct = {tuple(shape) for shape in shapes if shape}
+    return torch.broadcast_shapes(*distinct) if len(distinct) > 1 else torch.Size(distinct.pop() if distinct else ())
+
+
+def take(values: Tensor, index: Tensor, dim: int = -1) -> Tensor:
+    """Pick ``index (*batch, M)`` along the negative dimension ``dim`` of ``values``, broadcasting the batches."""
+    if index.dim() == 1:
+        return values.index_select(dim, index)
+    batch, tail = broadcast(values.shape[:dim], index.shape[:-1]), values.shape[dim:][1:]
+    index = index.reshape(*index.shape, *(1 for _ in tail)).expand(*batch, index.shape[-1], *tail)
+    return values.expand(*batch, *values.shape[dim:]).gather(dim, index)
+
+
+def join(*parts: Tensor, dim: int = -1) -> Tensor:
+    """Concatenate along the negative dimension ``dim``, broadcasting the dimensions before it."""
+    batch = broadcast(*(part.shape[:dim] for part in parts))
+    return torch.cat([part.expand(*batch, *part.shape[dim:]) for part in parts], dim)

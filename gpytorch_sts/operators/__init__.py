@@ -1,0 +1,1 @@
+"""Linear operators and the prediction strategy: all that knows GPyTorch's internals."""
