@@ -12,6 +12,7 @@ from ..processes.chain import Data, State
 from ..processes.conditional import Conditional
 from ..processes.process import Parameters, Process
 from .posterior import PosteriorOperator
+from .prior import PriorOperator
 
 
 class Predictor:
@@ -30,19 +31,19 @@ class Predictor:
         return known is not None and len(known) == len(key) and all(map(_same, known, key))
 
     def conditional(
-        self, process: Process, parameters: Parameters, data: Callable[[], Data], x: Tensor, key: Parameters
+        self, prior: PriorOperator, data: Callable[[], Data], key: Parameters, use_state: bool = True
     ) -> Conditional:
-        """The process at ``x`` given ``data()``. The kept state is worked out again when a tensor of ``key`` changes."""
+        """The ``prior`` given ``data()``. The kept state is worked out again when a tensor of ``key`` changes."""
         if settings.detach_test_caches.off():
-            return Conditional(process, parameters, x, data())
-        parameters = [parameter.detach() for parameter in parameters]
+            return prior.conditional._replace(given=data())
+        process, x, parameters = prior.process, prior.x, [parameter.detach() for parameter in prior.parameters]
         if not self._is_current(key):
             self._state, self._key = None, None
-        if self._state is not None and online.follows(process, self._state, x):
+        if use_state and self._state is not None and online.follows(process, self._state, x):
             return Conditional(process, parameters, x, self._state)
         with torch.no_grad():
             given = Data(*(tensor.detach() for tensor in data()))
-        if self._key is None and readable(x) and _after(process, given, x):
+        if use_state and self._key is None and readable(x) and _after(process, given, x):
             self._state = online.filter_data(process, parameters, given)
             self._key = [tensor.detach().clone() for tensor in key]
             return Conditional(process, parameters, x, self._state or given)

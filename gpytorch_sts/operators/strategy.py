@@ -48,9 +48,8 @@ class StateSpaceStrategy(DefaultPredictionStrategy):
         data = found[1]
         if settings.detach_test_caches.off() and isinstance(test_train_covar, CrossOperator) and data.x.requires_grad:
             data = data._replace(x=test_train_covar.x2)  # features whose graph no earlier backward pass has freed
-        process, parameters = test_test_covar.process, test_test_covar.parameters
-        key = (*parameters, *self.likelihood.parameters())
-        mean, covariance = posterior(self.predictor.conditional(process, parameters, lambda: data, test_test_covar.x, key))
+        key = (*test_test_covar.parameters, *self.likelihood.parameters())
+        mean, covariance = posterior(self.predictor.conditional(test_test_covar, lambda: data, key))
         mean = test_mean + mean.to(covariance.dtype)
         return mean, ZeroLinearOperator(*covariance.shape) if settings.skip_posterior_variances.on() else covariance
 

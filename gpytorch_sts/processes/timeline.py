@@ -101,6 +101,9 @@ class Timeline:
                 f"x has the time {self.earliest!r}, before origin={origin!r} of {type(component).__name__}. "
                 "Give the kernel an origin at or before the earliest time."
             )
+        self.warn_if_blurred()
+
+    def warn_if_blurred(self) -> None:
         if self.blurred:
             warnings.warn(
                 f"The times in x have lost their resolution: they are too large for their spacing to be held in "

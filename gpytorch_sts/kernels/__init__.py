@@ -1,0 +1,1 @@
+"""One component a file: its parameters, its closed-form covariance and its state-space form."""

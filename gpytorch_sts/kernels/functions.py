@@ -1,0 +1,43 @@
+"""Small matrices and well-behaved functions that several components use."""
+
+import math
+from collections.abc import Callable, Sequence
+
+import torch
+from torch import Tensor
+
+from ..engines.system import Entry, Matrix
+
+
+def diagonal(a: Entry, b: Entry) -> Matrix:
+    return [[a, 0], [0, b]]
+
+
+def rotation(cos: Tensor, sin: Tensor) -> Matrix:
+    return [[cos, sin], [-sin, cos]]
+
+
+def _series_near_zero(x: Tensor, below: float, coefficients: Sequence[float], exact: Callable[[Tensor], Tensor]) -> Tensor:
+    """Each branch gets only arguments that suit it, so that both have finite gradients."""
+    small = x < below
+    near, series = torch.where(small, x, 0.0), torch.full_like(x, coefficients[-1])
+    for coefficient in reversed(coefficients[:-1]):
+        series = series * near + coefficient
+    return torch.where(small, series, exact(torch.where(small, 1.0, x)))
+
+
+def mean_decay(x: Tensor) -> Tensor:
+    """``(1 − e⁻ˣ) / x``, the mean of ``e⁻ᵘ`` over ``0 ≤ u ≤ x``."""
+    coefficients = [(-1) ** k / math.factorial(k + 1) for k in range(5)]
+    return _series_near_zero(x, 1e-3, coefficients, lambda x: -torch.expm1(-x) / x)
+
+
+def mean_square_rise(x: Tensor) -> Tensor:
+    """The mean of ``((1 − e⁻ᵘ) / x)²`` over ``0 ≤ u ≤ x``, which is 1/3 at zero."""
+    coefficients = [(-1) ** k * (2**k - 2) / math.factorial(k + 1) for k in range(2, 11)]
+    return _series_near_zero(x, 0.05, coefficients, lambda x: (1 + (2 * torch.expm1(-x) - torch.expm1(-2 * x) / 2) / x) / x**2)
+
+
+def whole_steps(times: Tensor) -> Tensor:
+    """``floor``, forgiving the last digit that ``start + gap`` may lose."""
+    return torch.floor(times.detach() * (1 + 2**-51))

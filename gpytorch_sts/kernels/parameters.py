@@ -1,0 +1,157 @@
+"""Constrained parameters, declared once as class attributes of a kernel."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from gpytorch.constraints import Interval, Positive
+from torch import Tensor
+
+from ..engines.tensors import any_true
+
+
+def log_scale() -> Interval:
+    """Positive through ``exp``, so that an optimiser's steps mean the same in any units."""
+    return Positive(transform=torch.exp, inv_transform=torch.log)
+
+
+def as_float64(value: Any, name: str) -> Tensor:
+    """A copy of ``value`` as a float64 tensor."""
+    if isinstance(value, Tensor):
+        return value.detach().to(torch.float64, copy=True)
+    array = np.asarray(value)
+    if array.dtype.kind not in "iuf":
+        raise TypeError(f"{name} must be a number or an array of numbers, not {value!r}.")
+    return torch.from_numpy(array.astype(np.float64, order="C"))
+
+
+def number(value: Any, name: str, positive: bool = False) -> float:
+    """A setting that is not learned, as a Python float, which no change of dtype can round."""
+    tensor = as_float64(value, name)
+    if tensor.numel() != 1 or not tensor.isfinite() or (positive and tensor <= 0):
+        raise ValueError(f"{name} must be one finite{' positive' * positive} number, not {value!r}.")
+    return tensor.item()
+
+
+def whole_number(value: Any, name: str, least: int) -> int:
+    result = number(value, name)
+    if result != int(result) or result < least:
+        raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+    return int(result)
+
+
+class Parameter(property):
+    """A positive parameter ``p`` in GPyTorch's style.
+
+    The kernel gets ``raw_p``, a property ``p`` with a setter, and the keywords ``p``, ``p_prior`` and ``p_constraint``.
+
+    Args:
+        start: the scale of the data that ``fit`` starts it from, by its name in ``models.scales.Scales``.
+    """
+
+    default = 1.0
+    requirement = "positive and finite"
+    limit: float | None = None
+    """An end of the range that may be given exactly. The parameter is then not learned."""
+    vector = False
+
+    def __init__(self, start: str | None = None) -> None:
+        super().__init__(self.get, self.set)
+        self.start = start
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self.name, self.raw_name = name, f"raw_{name}"
+
+    def constraint(self) -> Interval:
+        return log_scale()
+
+    def constrained(self, kernel: Any) -> Tensor:
+        """The value, shaped ``(*batch, k)``."""
+        return kernel._constraints[f"{self.raw_name}_constraint"].transform(getattr(kernel, self.raw_name))
+
+    def for_process(self, kernel: Any) -> tuple[str, Tensor]:
+        """The name and value under which the kernel's mathematics receives it."""
+        return self.name, self.constrained(kernel)
+
+    def get(self, kernel: Any) -> Tensor | None:
+        if not hasattr(kernel, self.raw_name):
+            return None
+        return self.constrained(kernel) if self.vector else self.constrained(kernel)[..., 0]
+
+    def to_raw(self, kernel: Any, value: Tensor) -> Tensor:
+        """The raw value in float64, which is not finite where ``value`` is out of range."""
+        constraint = kernel._constraints[f"{self.raw_name}_constraint"]
+        raw = constraint.inverse_transform(value)
+        return raw if constraint.enforced or constraint.check(value) else raw * torch.nan
+
+    def shaped(self, kernel: Any, value: Any) -> Tensor:
+        """``value`` in float64, with the raw parameter's shape and device."""
+        if not hasattr(kernel, self.raw_name):
+            raise ValueError(f"This {type(kernel).__name__} was built without {self.name}; give it to the constructor.")
+        raw, tensor = getattr(kernel, self.raw_name), as_float64(value, self.name)
+        try:
+            if not self.vector and tensor.shape != raw.shape:
+                tensor = tensor.reshape(raw.shape) if tensor.numel() == 1 == raw.numel() else tensor[..., None]
+            if self.vector and torch.atleast_1d(tensor).shape[-1] != raw.shape[-1]:
+                raise RuntimeError
+            return tensor.expand(raw.shape).to(raw.device)
+        except RuntimeError:
+            expected = tuple(raw.shape if self.vector else raw.shape[:-1])
+            raise ValueError(
+                f"{self.name} has shape {tuple(np.shape(value))}, but this kernel needs {expected}. "
+                "Pass batch_shape to give each series its own value."
+            ) from None
+
+    def set(self, kernel: Any, value: Any) -> None:
+        tensor, parameter = self.shaped(kernel, value), getattr(kernel, self.raw_name)
+        raw = self.to_raw(kernel, tensor)
+        exact = raw.isinf() & (tensor == self.limit)
+        if any_true(~(raw.isfinite() | exact)):
+            constraint = kernel._constraints[f"{self.raw_name}_constraint"]
+            raise ValueError(f"{self.name}={value!r} is out of range. It must be {self.requirement}, within {constraint}.")
+        if any_true(exact) and exact.all():
+            parameter.requires_grad_(False)
+            kernel._at_limit.add(self.name)
+        elif self.name in kernel._at_limit:
+            parameter.requires_grad_(True)
+            kernel._at_limit.discard(self.name)
+        with torch.no_grad():
+            parameter.copy_(raw)
+        kernel._set_to[self.name] = raw, True
+
+
+class Variance(Parameter):
+    """A variance, which may be exactly zero."""
+
+    requirement = "zero or positive, and finite"
+    limit = 0.0
+
+
+def _damping(raw: Tensor) -> Tensor:
+    return torch.exp(-torch.exp(-raw))
+
+
+def _raw_damping(damping: Tensor) -> Tensor:
+    return -torch.log(-torch.log(damping))
+
+
+class Damping(Parameter):
+    """The share that is left after one unit of time. The mathematics receives ``decay = −log(damping)``.
+
+    The raw value is the log of the time constant, so it is as easy to learn in seconds as in years.
+    """
+
+    default = 0.9
+    requirement = "above 0 and at most 1"
+    limit = 1.0
+
+    def constraint(self) -> Interval:
+        return Interval(0.0, 1.0, transform=_damping, inv_transform=_raw_damping)
+
+    def is_standard(self, kernel: Any) -> bool:
+        return getattr(kernel._constraints[f"{self.raw_name}_constraint"], "_transform", None) is _damping
+
+    def for_process(self, kernel: Any) -> tuple[str, Tensor]:
+        if self.is_standard(kernel):  # 1 − damping may be too small to hold
+            return "decay", torch.exp(-getattr(kernel, self.raw_name))
+        return "decay", -self.constrained(kernel).log()

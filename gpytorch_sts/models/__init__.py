@@ -1,0 +1,1 @@
+"""The ready-made model, with its means, losses, fitting and diagnostics."""

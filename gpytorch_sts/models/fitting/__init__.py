@@ -1,0 +1,1 @@
+"""Maximum likelihood, or maximum a posteriori, for any exact GP with these kernels."""
