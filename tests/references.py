@@ -63,7 +63,9 @@ def recursion(times, step, initial, h, origin):
 
 def stationary(times, drift, diffusion, h):
     drift, diffusion = np.atleast_2d(drift), np.atleast_2d(diffusion)
-    return recursion(times, sde(drift, diffusion), scipy.linalg.solve_continuous_lyapunov(drift, -diffusion), h, times[0])
+    return recursion(
+        times, sde(drift, diffusion), scipy.linalg.solve_continuous_lyapunov(drift, -diffusion), h, times[0]
+    )
 
 
 def carma(times, ar, ma, variance):
@@ -87,7 +89,9 @@ def paper_trend(times, k0, p0, level, slope, damping=1.0):
     """eq:18 + eq:19, or for equal gaps of one, eq:29 with its T corrected."""
     t, d = _paper_matrices(times, p0, slope)
     if damping != 1:
-        t = np.array([[sum(damping ** (j - 1 - i) for j in range(i + 1, k + 1)) for i in range(len(t))] for k in range(len(t))])
+        t = np.array(
+            [[sum(damping ** (j - 1 - i) for j in range(i + 1, k + 1)) for i in range(len(t))] for k in range(len(t))]
+        )
     return k0 + level * np.minimum.outer(times, times) + (t @ d @ t.T)[1:, 1:]
 
 

@@ -39,7 +39,9 @@ def dense_posterior(kernel, x, y, noise, test):
 def dense_log_likelihood(kernel, x, y, noise):
     seen = ~y.isnan()
     covariance = kernel(x[seen]).to_dense() + torch.diag((noise * torch.ones_like(y))[seen])
-    return torch.distributions.MultivariateNormal(torch.zeros_like(y[seen]), scale_tril=torch.linalg.cholesky(covariance)).log_prob(y[seen])
+    return torch.distributions.MultivariateNormal(
+        torch.zeros_like(y[seen]), scale_tril=torch.linalg.cholesky(covariance)
+    ).log_prob(y[seen])
 
 
 def gradients(value, tensors):

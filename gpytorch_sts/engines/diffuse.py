@@ -1,8 +1,8 @@
 """The exact flat prior, by augmentation (de Jong, 1991).
 
-The first ``c`` columns of the targets hold data. Each further column follows one flat initial state through the same filter,
-with no data. Every output of the engine is then linear in the unknown initial state ``δ``, whose posterior is a
-small least-squares problem. Which directions the data determine is decided once, on all the data.
+The first ``c`` columns of the targets hold data. Each further column follows one flat initial state through the same
+filter, with no data. Every output of the engine is then linear in the unknown initial state ``δ``, whose posterior is
+a small least-squares problem. Which directions the data determine is decided once, on all the data.
 
 The flat states also carry a proper prior of ordinary size. That changes no result, because a flat prior absorbs
 it, but it keeps the first variances positive when there is no observation noise. ``δ`` is measured in standard

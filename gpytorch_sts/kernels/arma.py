@@ -26,7 +26,10 @@ class _Stationary(Coefficients):
         coefficients, partials = transformed_tensor, transformed_tensor[..., :0]
         while coefficients.shape[-1]:
             rest, partial = coefficients[..., :-1], coefficients[..., -1:]
-            coefficients, partials = (rest + partial * rest.flip(-1)) / (1 - partial**2), torch.cat([partial, partials], -1)
+            coefficients, partials = (
+                (rest + partial * rest.flip(-1)) / (1 - partial**2),
+                torch.cat([partial, partials], -1),
+            )
         return partials.atanh()
 
 
@@ -67,7 +70,7 @@ class ARMAKernel(RationalKernel):
         self.step: float = number(step, "step", positive=True)
 
     def _form(self, p: Values) -> tuple[Tensor, Tensor, Tensor]:
-        """One step's ``A``, the state's covariance, and ``h``. The state is the latest values of the pure AR process."""
+        """One step's ``A``, the state's covariance, and ``h``. The state is the pure AR process's latest values."""
         size = max(self.order[0], self.order[1] + 1)
         ar, lags = padded(p.ar, size), torch.arange(size + 1, device=p.ar.device)
         # The Yule-Walker equations: γ[k] − Σ ar[i] γ[|k − i|] is the variance for k = 0, and zero after.

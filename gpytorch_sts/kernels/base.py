@@ -3,7 +3,7 @@
 import copy
 import functools
 from collections.abc import Callable, Iterable
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import torch
@@ -21,7 +21,9 @@ from ..processes.process import Factor, Process, Term
 from .parameters import Parameter, number
 
 
-def leaf(component: Component, columns: tuple[int, ...], values: Iterable[tuple[str, Tensor]], found: list[Tensor]) -> Factor:
+def leaf(
+    component: Component, columns: tuple[int, ...], values: Iterable[tuple[str, Tensor]], found: list[Tensor]
+) -> Factor:
     """A factor whose parameter values are appended to ``found``."""
     slots = []
     for name, value in values:
@@ -37,14 +39,10 @@ def seen_by(kernel: Kernel, columns: tuple[int, ...]) -> tuple[int, ...]:
         return columns
     dims = active.reshape(-1).tolist() if readable(active) else kernel._active_dims
     if max(dims) >= len(columns):
-        raise ValueError(f"active_dims={dims} of {type(kernel).__name__} needs more than the {len(columns)} columns of x.")
+        raise ValueError(
+            f"active_dims={dims} of {type(kernel).__name__} needs more than the {len(columns)} columns of x."
+        )
     return tuple(columns[dim] for dim in dims)
-
-
-@functools.cache
-def _declared(cls: type) -> dict[str, Parameter]:
-    attributes = {name: value for base in reversed(cls.__mro__) for name, value in vars(base).items()}
-    return {name: value for name, value in attributes.items() if isinstance(value, Parameter)}
 
 
 def _read(name: str, kernel: Kernel) -> Tensor:
@@ -70,15 +68,26 @@ class StateSpaceKernel(Component, Kernel):
     saved: tuple[str, ...] = ("origin", "step")
     """The attributes that a ``state_dict`` carries besides the parameters, where they are not None."""
 
-    def __init__(self, *, batch_shape: Any = None, active_dims: Any = None, name: str | None = None, **parameters: Any) -> None:
+    _all_parameters: ClassVar[dict[str, Parameter]] = {}
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        attributes = {name: value for base in reversed(cls.__mro__) for name, value in vars(base).items()}
+        cls._all_parameters = {name: value for name, value in attributes.items() if isinstance(value, Parameter)}
+
+    def __init__(
+        self, *, batch_shape: Any = None, active_dims: Any = None, name: str | None = None, **parameters: Any
+    ) -> None:
         Kernel.__init__(self, batch_shape=torch.Size(batch_shape or ()), active_dims=active_dims)
         self.name = name
-        self._active_dims = None if active_dims is None else torch.as_tensor(active_dims, device="cpu").reshape(-1).tolist()
+        self._active_dims = (
+            None if active_dims is None else torch.as_tensor(active_dims, device="cpu").reshape(-1).tolist()
+        )
         self._at_limit: set[str] = set()
         self._set_to: dict[str, tuple[Tensor, bool]] = {}  # each raw value in float64, and whether the user gave it
         if self.origin is not None:
             self.origin = number(parameters.pop("origin", self.origin), "origin")
-        for parameter in _declared(type(self)).values():
+        for parameter in self._all_parameters.values():
             self._register(parameter, parameters)
         if parameters:
             raise TypeError(
@@ -113,7 +122,7 @@ class StateSpaceKernel(Component, Kernel):
     @property
     def declared(self) -> dict[str, Parameter]:
         """This kernel's own parameters, by name."""
-        return {name: p for name, p in _declared(type(self)).items() if hasattr(self, p.raw_name)}
+        return {name: p for name, p in self._all_parameters.items() if hasattr(self, p.raw_name)}
 
     def _is_default(self, name: str) -> bool:
         """Whether a parameter was neither given nor changed since."""
@@ -163,7 +172,9 @@ class StateSpaceKernel(Component, Kernel):
         x = x[:, None] if x.dim() == 1 else x
         return x if self.active_dims is None else x[..., seen_by(self, tuple(range(x.shape[-1])))]
 
-    def prediction_strategy(self, train_inputs: Any, train_prior_dist: Any, train_labels: Tensor, likelihood: Any) -> Any:
+    def prediction_strategy(
+        self, train_inputs: Any, train_prior_dist: Any, train_labels: Tensor, likelihood: Any
+    ) -> Any:
         return StateSpaceStrategy(train_inputs, train_prior_dist, train_labels, likelihood)
 
     @property

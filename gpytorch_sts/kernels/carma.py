@@ -41,8 +41,8 @@ class _Stable(Coefficients):
 class CARMAKernel(RationalKernel):
     """The stationary solution of ``a(D) x = b(D) e`` for white noise ``e`` of intensity ``variance``, at any times.
 
-    ``a(s) = sᵖ + ar[1] sᵖ⁻¹ + … + ar[p]`` and ``b(s) = 1 + ma[1] s + … + ma[q] s^q``, with ``p > q``. It stays stable as
-    it is learned, and is right at and near repeated roots.
+    ``a(s) = sᵖ + ar[1] sᵖ⁻¹ + … + ar[p]`` and ``b(s) = 1 + ma[1] s + … + ma[q] s^q``, with ``p > q``. It stays stable
+    as it is learned, and is right at and near repeated roots.
 
     Args:
         order: ``(p, q)``, when no values are given for ``ar`` and ``ma``.
@@ -55,13 +55,15 @@ class CARMAKernel(RationalKernel):
 
     def _length(self, parameter: Any) -> int:
         if self.order[0] <= self.order[1]:
-            raise ValueError(f"CARMAKernel needs order=(p, q) with p > q, not {self.order}: give ar more values than ma.")
+            raise ValueError(
+                f"CARMAKernel needs order=(p, q) with p > q, not {self.order}: give ar more values than ma."
+            )
         return super()._length(parameter)
 
     def _form(self, p: Values) -> tuple[Tensor, Tensor, Tensor]:
         """The drift matrix, the state's covariance, and ``h``.
 
-        The state is the derivatives of the pure AR process, highest first, in time scaled so that they are alike in size.
+        The state is the derivatives of the pure AR process, highest first, in time scaled to make them alike.
         """
         size = self.order[0]
         rate, powers = p.ar[..., -1:].detach() ** (1 / size), torch.arange(size, device=p.ar.device)
@@ -88,5 +90,7 @@ class CARMAKernel(RationalKernel):
         ``k(τ)`` is the integral of ``S(ω) cos(ωτ) / 2π`` over all ``ω``.
         """
         z, (p, q), variance = 1j * as_float64(omega, "omega").to(self.ar.device), self.order, self.variance[..., None]
-        ratio = squared_modulus(padded(self.ma, q + 1, 1.0), z) / squared_modulus(padded(self.ar, p + 1, 1.0).flip(-1), z)
+        ratio = squared_modulus(padded(self.ma, q + 1, 1.0), z) / squared_modulus(
+            padded(self.ar, p + 1, 1.0).flip(-1), z
+        )
         return (variance * ratio).to(variance.dtype)

@@ -107,7 +107,9 @@ class _Composite(StateSpaceKernel):
                 warnings.warn(f"This kernel uses dense O(N³) algebra, because {reason}.", stacklevel=2)
         if not diag:
             check_dense((*broadcast(self.batch_shape, x1.shape[:-2], x2.shape[:-2]), x1.shape[-2], x2.shape[-2]))
-        result = functools.reduce(self.operation, (to_dense(part(x1, x2, diag=diag, **params)) for part in self.kernels))
+        result = functools.reduce(
+            self.operation, (to_dense(part(x1, x2, diag=diag, **params)) for part in self.kernels)
+        )
         return result if diag else ExactDenseOperator(result)
 
 
@@ -143,7 +145,9 @@ def as_state_space(kernel: Kernel, *, tolerance: float = TOLERANCE) -> StateSpac
     for module in kernel.modules():
         joins = any(is_plain(module, cls) for cls in (stock.ScaleKernel, stock.AdditiveKernel, stock.ProductKernel))
         if isinstance(module, Kernel) and not isinstance(module, StateSpaceKernel) and not joins:
-            require_form(module, max(module.ard_num_dims or 1, 1 if module.active_dims is None else len(module.active_dims)))
+            require_form(
+                module, max(module.ard_num_dims or 1, 1 if module.active_dims is None else len(module.active_dims))
+            )
     if isinstance(kernel, StateSpaceKernel) and tolerance == TOLERANCE:
         return kernel
     return SumKernel(kernel, tolerance=None if tolerance == TOLERANCE else tolerance)

@@ -63,7 +63,9 @@ class DampedCosineKernel(StateSpaceKernel):
         super().fix(*names)
         bound_moves = self.raw_decay.requires_grad or self.raw_period.requires_grad
         if "phase" in names and bound_moves and any_true(self.phase != 0):
-            warnings.warn("A fixed phase still moves with its bound, unless decay and period are fixed too.", stacklevel=2)
+            warnings.warn(
+                "A fixed phase still moves with its bound, unless decay and period are fixed too.", stacklevel=2
+            )
         return self
 
     def covariance(self, p: Values, s: Tensor, t: Tensor) -> Tensor:
@@ -74,4 +76,6 @@ class DampedCosineKernel(StateSpaceKernel):
         angle, left = 2 * math.pi / p.period * gap, torch.exp(-p.decay * gap)
         first, cross = p.variance * p.phase.cos(), p.variance * p.phase.sin()
         second = first + 2 * cross * p.phase.tan()  # the choice that keeps Q positive for every valid phase
-        return [Block(rotation(left * angle.cos(), left * angle.sin()), None, [[first, cross], [cross, second]], [1, 0])]
+        return [
+            Block(rotation(left * angle.cos(), left * angle.sin()), None, [[first, cross], [cross, second]], [1, 0])
+        ]

@@ -33,7 +33,9 @@ class DummySeasonalKernel(StateSpaceKernel):
         super().__init__(**kwargs)
         self.period = whole_number(period, "period", 2)
         self.step = number(step, "step", positive=True)
-        check_states(self.period - 1, f"DummySeasonalKernel(period={period!r})", "Use SeasonalKernel with a few harmonics.")
+        check_states(
+            self.period - 1, f"DummySeasonalKernel(period={period!r})", "Use SeasonalKernel with a few harmonics."
+        )
 
     def _response(self, lag: Tensor) -> Tensor:
         """The effect of a unit shock, that many steps later."""
@@ -48,7 +50,9 @@ class DummySeasonalKernel(StateSpaceKernel):
         m, n = whole_steps(s), whole_steps(t)
         # One step into each period, the effect is minus the sum of the initial states. Otherwise it is one of them.
         sums = (m % self.period == 1).double() + (n % self.period == 1).double()
-        initial = torch.where(sums == 2, self.period - 1, torch.where(sums == 1, -1.0, ((m - n) % self.period == 0).double()))
+        initial = torch.where(
+            sums == 2, self.period - 1, torch.where(sums == 1, -1.0, ((m - n) % self.period == 0).double())
+        )
         return p.initial_variance * initial + p.seasonal_variance * self._shocked(torch.minimum(m, n), (m - n).abs())
 
     def blocks(self, p: Values, gap: Tensor, start: Tensor) -> list[Block]:

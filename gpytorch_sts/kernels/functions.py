@@ -17,7 +17,9 @@ def rotation(cos: Tensor, sin: Tensor) -> Matrix:
     return [[cos, sin], [-sin, cos]]
 
 
-def _series_near_zero(x: Tensor, below: float, coefficients: Sequence[float], exact: Callable[[Tensor], Tensor]) -> Tensor:
+def _series_near_zero(
+    x: Tensor, below: float, coefficients: Sequence[float], exact: Callable[[Tensor], Tensor]
+) -> Tensor:
     """Each branch gets only arguments that suit it, so that both have finite gradients."""
     small = x < below
     near, series = torch.where(small, x, 0.0), torch.full_like(x, coefficients[-1])
@@ -35,7 +37,9 @@ def mean_decay(x: Tensor) -> Tensor:
 def mean_square_rise(x: Tensor) -> Tensor:
     """The mean of ``((1 − e⁻ᵘ) / x)²`` over ``0 ≤ u ≤ x``, which is 1/3 at zero."""
     coefficients = [(-1) ** k * (2**k - 2) / math.factorial(k + 1) for k in range(2, 11)]
-    return _series_near_zero(x, 0.05, coefficients, lambda x: (1 + (2 * torch.expm1(-x) - torch.expm1(-2 * x) / 2) / x) / x**2)
+    return _series_near_zero(
+        x, 0.05, coefficients, lambda x: (1 + (2 * torch.expm1(-x) - torch.expm1(-2 * x) / 2) / x) / x**2
+    )
 
 
 def whole_steps(times: Tensor) -> Tensor:

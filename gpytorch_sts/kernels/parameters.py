@@ -108,7 +108,9 @@ class Parameter(property):
         exact = raw.isinf() & (tensor == self.limit)
         if any_true(~(raw.isfinite() | exact)):
             constraint = kernel._constraints[f"{self.raw_name}_constraint"]
-            raise ValueError(f"{self.name}={value!r} is out of range. It must be {self.requirement}, within {constraint}.")
+            raise ValueError(
+                f"{self.name}={value!r} is out of range. It must be {self.requirement}, within {constraint}."
+            )
         if any_true(exact) and exact.all():
             parameter.requires_grad_(False)
             kernel._at_limit.add(self.name)

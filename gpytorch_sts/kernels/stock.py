@@ -78,7 +78,7 @@ class _Periodic(Component):
 
     def blocks(self, p: Values, gap: Tensor, start: Tensor) -> list[Block]:
         count = self._harmonics(p.lengthscale)
-        # The trapezoid rule on a periodic function is exact to rounding here, and unlike Bessel functions it has gradients.
+        # The trapezoid rule on a periodic function is exact to rounding, and unlike Bessel functions has gradients.
         grid = torch.arange(4 * count + 16, dtype=gap.dtype, device=gap.device) * (2 * math.pi / (4 * count + 16))
         orders = torch.arange(count + 1, dtype=gap.dtype, device=gap.device)
         weights = torch.exp((grid.cos() - 1) / p.lengthscale) @ torch.cos(grid[:, None] * orders) * (2 / len(grid))
@@ -136,7 +136,9 @@ def require_form(kernel: Kernel, columns: int) -> type[Kernel]:
         known = ", ".join(cls.__name__ for cls in _PARAMETERS)
         raise NoStateSpaceError(f"{name} has no finite state-space form (of GPyTorch's kernels, {known} have one)")
     if columns > 1 and cls not in (kernels.LinearKernel, kernels.ConstantKernel):
-        raise NoStateSpaceError(f"{name} has a state-space form on one column, not {columns} (pick it with active_dims)")
+        raise NoStateSpaceError(
+            f"{name} has a state-space form on one column, not {columns} (pick it with active_dims)"
+        )
     return cls
 
 
@@ -150,4 +152,6 @@ def stock_factor(kernel: Kernel, columns: tuple[int, ...], found: list[Tensor], 
         kernels.ConstantKernel: _Constant,
     }[cls]()
     batch = kernel._batch_shape
-    return leaf(component, columns, ((name, getattr(kernel, name).reshape(*batch, -1)) for name in _PARAMETERS[cls]), found)
+    return leaf(
+        component, columns, ((name, getattr(kernel, name).reshape(*batch, -1)) for name in _PARAMETERS[cls]), found
+    )

@@ -53,7 +53,9 @@ class SmoothTrendKernel(LinearTrendKernel):
         super().__init__(**kwargs)
         self.step = None if step is None else number(step, "step", positive=True)
         self.knots = None if knots is None else as_float64(knots, "knots").cpu().flatten().sort().values
-        if self.knots is not None and not (len(self.knots) and self.knots.isfinite().all() and self.knots[0] >= self.origin):
+        if self.knots is not None and not (
+            len(self.knots) and self.knots.isfinite().all() and self.knots[0] >= self.origin
+        ):
             raise ValueError(f"knots must be one or more finite times, none before origin={self.origin!r}.")
 
     @property

@@ -52,11 +52,19 @@ class Diagnostics:
         return "\n".join(self._lines([f"{time:g}" for time in self.times.flatten().tolist()]))
 
     def _lines(self, labels: list[str]) -> list[str]:
-        tests = {"Ljung-Box": self.ljung_box, "normality": self.normality, "heteroskedasticity": self.heteroskedasticity}
+        tests = {
+            "Ljung-Box": self.ljung_box,
+            "normality": self.normality,
+            "heteroskedasticity": self.heteroskedasticity,
+        }
         if self.residuals.dim() > 1:
             count = self.residuals.shape[:-1].numel()
-            return [f"{name:<20}p < 0.05 in {int((t.p_value < 0.05).sum())} of {count} series" for name, t in tests.items()]
-        lines = [f"{name:<20}{float(test.statistic):<10.4g}p = {float(test.p_value):.3f}" for name, test in tests.items()]
+            return [
+                f"{name:<20}p < 0.05 in {int((t.p_value < 0.05).sum())} of {count} series" for name, t in tests.items()
+            ]
+        lines = [
+            f"{name:<20}{float(test.statistic):<10.4g}p = {float(test.p_value):.3f}" for name, test in tests.items()
+        ]
         for name, scores in (("outliers", self.outlier_scores), ("level breaks", self.break_scores)):
             size, where = scores.abs().nan_to_num().topk(min(5, len(scores)))
             notable = [f"{labels[i]} ({float(scores[i]):+.1f})" for i in where[size >= NOTABLE].tolist()]
@@ -100,10 +108,15 @@ def _break_scores(process: Process, parameters: Parameters, data: Data) -> Tenso
 
 @torch.no_grad()
 def diagnose(process: Process, parameters: Parameters, data: Data, lags: int | None) -> Diagnostics:
-    residuals, (error, variance) = standardized_errors(process, parameters, data), leave_one_out(process, parameters, data)
+    residuals, (error, variance) = (
+        standardized_errors(process, parameters, data),
+        leave_one_out(process, parameters, data),
+    )
     times = process.times(data.x)
     in_order = timeline_of(times).sort(residuals).cpu().numpy()
     tests = torch.from_numpy(np.apply_along_axis(_tests, -1, in_order, lags)).to(residuals.device).unbind(-1)
     series = residuals, error * variance.rsqrt(), _break_scores(process, parameters, data).expand_as(residuals)
     residuals, outliers, breaks = (values.to(data.targets.dtype) for values in series)
-    return Diagnostics(times.expand_as(residuals), residuals, outliers, breaks, *(Test(*tests[k : k + 2]) for k in (0, 2, 4)))
+    return Diagnostics(
+        times.expand_as(residuals), residuals, outliers, breaks, *(Test(*tests[k : k + 2]) for k in (0, 2, 4))
+    )

@@ -15,11 +15,13 @@ from ..processes.timeline import timeline_of
 def as_numbers(values: Any, name: str) -> np.ndarray:
     """A fresh numeric array, with NaN for None, ``pd.NA`` and masked entries."""
     if isinstance(values, np.ma.MaskedArray):
-        values = values.astype(float).filled(np.nan)
+        values = np.ma.filled(values.astype(float), np.nan)
     try:
         array = np.asarray(values)
     except ValueError:
-        raise ValueError(f"{name} has rows of unequal length. Pad the shorter series, with NaN in the targets.") from None
+        raise ValueError(
+            f"{name} has rows of unequal length. Pad the shorter series, with NaN in the targets."
+        ) from None
     if array.dtype == object:
         missing = np.array([v is None or type(v).__name__ == "NAType" for v in array.flat], bool).reshape(array.shape)
         if all(isinstance(v, numbers.Real | Decimal | np.bool_) for v in array[~missing]):
@@ -27,7 +29,9 @@ def as_numbers(values: Any, name: str) -> np.ndarray:
     if array.dtype.kind not in "biuf":
         example = next((v for v in array.flat if not isinstance(v, numbers.Real | None)), None)
         if isinstance(example, str | bytes):
-            raise TypeError(f"{name} holds text, such as {str(example)!r}. Convert it to numbers, as pandas.to_numeric does.")
+            raise TypeError(
+                f"{name} holds text, such as {str(example)!r}. Convert it to numbers, as pandas.to_numeric does."
+            )
         raise TypeError(
             f"{name} must hold real numbers, not {type(example).__name__}. Turn dates into numbers, such as days since "
             "the first, or use gpytorch_sts.forecast, which takes dates."

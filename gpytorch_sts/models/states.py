@@ -10,7 +10,7 @@ from ..processes.timeline import Span
 
 
 class States(NamedTuple):
-    """Posterior marginals, each ``(*batch, M, d)``. A state that the data leave open has mean NaN and infinite variance."""
+    """Posterior marginals, each ``(*batch, M, d)``. A state that the data leave open is NaN ± infinity."""
 
     names: tuple[str, ...]
     """``"<component>.<state>"``, such as ``"trend.slope"``."""

@@ -45,6 +45,9 @@ class StructuralGP(ExactGP):
         diffuse: give the initial states of trends, undamped cycles, seasons and regressions an exactly flat prior.
     """
 
+    _chunks: list[Any]
+    _predictor: Predictor
+
     def __init__(
         self,
         train_x: Any,
@@ -148,7 +151,9 @@ class StructuralGP(ExactGP):
         with self._evaluating():
             conditional = self._conditional(self.forward(self._inputs(x)), use_state=False)
         mean, variance = marked(conditional.moments(states=True, kind="filtered" if filtered else "smoothed"))
-        return States(state_names(conditional), mean.to(self.train_targets.dtype), variance.to(self.train_targets.dtype))
+        return States(
+            state_names(conditional), mean.to(self.train_targets.dtype), variance.to(self.train_targets.dtype)
+        )
 
     def leave_one_out(self) -> MultivariateNormal:
         """Each observation as predicted from all the others, noise included; NaN where it is missing."""
@@ -160,7 +165,9 @@ class StructuralGP(ExactGP):
         """Residuals, tests, and scores for outliers and level breaks. ``lags`` is for the Ljung-Box test (up to 10)."""
         with self._evaluating():
             operator, data = self._observations()
-        return diagnose(operator.process, operator.parameters, data, None if lags is None else whole_number(lags, "lags", 1))
+        return diagnose(
+            operator.process, operator.parameters, data, None if lags is None else whole_number(lags, "lags", 1)
+        )
 
     def append(self, x: Any, y: Any, noise: Any = None) -> Self:
         """Add observations, and return the model.
@@ -188,12 +195,16 @@ class StructuralGP(ExactGP):
         shared = {id(tensor): tensor for chunk in self._chunks for tensor in chunk if tensor is not None}
         model = copy.deepcopy(self, shared)
         model._predictor = self._predictor
-        return model.append(inputs[0] if isinstance(inputs, list) and isinstance(inputs[0], Tensor) else inputs, targets, **kwargs)
+        return model.append(
+            inputs[0] if isinstance(inputs, list) and isinstance(inputs[0], Tensor) else inputs, targets, **kwargs
+        )
 
     def set_train_data(self, inputs: Any = None, targets: Any = None, strict: bool = True) -> None:
         inputs = inputs[0] if isinstance(inputs, tuple | list) and isinstance(inputs[0], Tensor) else inputs
         old = self.train_inputs[0], self.train_targets
-        x, y = as_training_data(old[0] if inputs is None else inputs, old[1] if targets is None else targets, ("inputs", "targets"))
+        x, y = as_training_data(
+            old[0] if inputs is None else inputs, old[1] if targets is None else targets, ("inputs", "targets")
+        )
         super().set_train_data(self._inputs(x), y.to(old[1]), strict)
 
     # The training data are kept in chunks, and joined only when something reads them whole.
@@ -212,7 +223,7 @@ class StructuralGP(ExactGP):
 
     @train_inputs.setter
     def train_inputs(self, inputs: tuple[Tensor]) -> None:
-        self._chunks: list[Any] = [(inputs[0], self._joined()[1] if hasattr(self, "_chunks") else None, None)]
+        self._chunks = [(inputs[0], self._joined()[1] if hasattr(self, "_chunks") else None, None)]
         self._clear_cache()
 
     @property
@@ -253,12 +264,16 @@ class StructuralGP(ExactGP):
     def _noise(self, values: Any, name: str, x: Tensor) -> Tensor:
         noise = torch.atleast_1d(as_tensor(values, name)).to(self._chunks[0][1])
         if noise.shape[-1] not in (1, x.shape[-2]) or any_true(~((noise >= 0) & noise.isfinite())):
-            raise ValueError(f"{name} must be one finite variance, zero or more, for each of the {x.shape[-2]} rows of x.")
+            raise ValueError(
+                f"{name} must be one finite variance, zero or more, for each of the {x.shape[-2]} rows of x."
+            )
         return noise.expand(*noise.shape[:-1], x.shape[-2])
 
     def _check_noise(self, count: int) -> None:
         if isinstance(self.likelihood, FixedNoiseGaussianLikelihood) and self.likelihood.noise.shape[-1] != count:
-            raise ValueError(f"The likelihood has {self.likelihood.noise.shape[-1]} fixed noises for {count} observations.")
+            raise ValueError(
+                f"The likelihood has {self.likelihood.noise.shape[-1]} fixed noises for {count} observations."
+            )
 
     @torch.no_grad()
     def _check_inputs(self, x: Tensor, y: Tensor, **noise: Tensor) -> tuple[PriorOperator, Data] | None:
@@ -288,7 +303,9 @@ class StructuralGP(ExactGP):
     def _observations(self) -> tuple[PriorOperator, Data]:
         found = observations(self._marginal(), self.train_targets)
         if found is None:
-            raise ValueError("This needs a kernel in state-space form; as_state_space(kernel) names the part without one.")
+            raise ValueError(
+                "This needs a kernel in state-space form; as_state_space(kernel) names the part without one."
+            )
         return found
 
     def _key(self) -> list[Tensor]:

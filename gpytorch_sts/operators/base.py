@@ -75,7 +75,9 @@ class Operator(Direct):
         carrier = next((k for k, (tensor, dims) in enumerate(pairs) if tensor.dim() > dims), len(pairs) - 1)
         return self._with(
             *(
-                function(tensor.expand(*batch, *tensor.shape[-dims:]), dims) if tensor.dim() > dims or k == carrier else tensor
+                function(tensor.expand(*batch, *tensor.shape[-dims:]), dims)
+                if tensor.dim() > dims or k == carrier
+                else tensor
                 for k, (tensor, dims) in enumerate(pairs)
             )
         )

@@ -37,13 +37,17 @@ def _matrix(process: Process, parameters: Parameters, x1: Tensor, x2: Tensor, sh
     if shape.numel() <= _PAIRS_AT_ONCE:
         return process.covariance(parameters, x1, x2, paired=False)
     strips = x1.split(max(1, _PAIRS_AT_ONCE * shape[-2] // shape.numel()), -2)
-    return torch.cat([checkpoint(process.covariance, parameters, x, x2, False, use_reentrant=False) for x in strips], -2)
+    return torch.cat(
+        [checkpoint(process.covariance, parameters, x, x2, False, use_reentrant=False) for x in strips], -2
+    )
 
 
 def _entries(operator: Any, x1: Tensor, x2: Tensor, rows: Tensor, columns: Tensor, batch: tuple[Tensor, ...]) -> Tensor:
     """Single entries of the closed form, each as a batch of one pair."""
     rows, columns, *indices = torch.broadcast_tensors(rows, columns, *batch)
-    s, t = (x.expand(*operator.batch_shape, -1, -1)[(*indices, at)][..., None, :] for x, at in ((x1, rows), (x2, columns)))
+    s, t = (
+        x.expand(*operator.batch_shape, -1, -1)[(*indices, at)][..., None, :] for x, at in ((x1, rows), (x2, columns))
+    )
     parameters = [p.expand(*operator.batch_shape, -1)[tuple(indices)] for p in operator.parameters]
     return operator.process.covariance(parameters, s, t, paired=True)[..., 0]
 
@@ -92,7 +96,9 @@ class PriorOperator(SquareOperator):
         if any_true(other < 0):  # no longer a covariance
             return super()._mul_constant(other)
         scale, process = other[..., None], self.process.scaled(len(self.parameters))
-        return self._with(self.x, self.noise * scale if self.noisy else self.noise, *self.parameters, scale, process=process)
+        return self._with(
+            self.x, self.noise * scale if self.noisy else self.noise, *self.parameters, scale, process=process
+        )
 
     def __add__(self, other: Any) -> LinearOperator:
         other = _evaluated(other)

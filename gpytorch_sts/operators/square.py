@@ -117,7 +117,7 @@ class SquareOperator(Operator):
         return draws.movedim(-1, 0).to(self.dtype).contiguous()
 
     def root_decomposition(self, method: str | None = None) -> LinearOperator:
-        """A dense root, taken in float64 and with a jitter relative to the variances rather than in the data's units."""
+        """A dense root, in float64 and with a jitter relative to the variances rather than in the data's units."""
         if method is not None or any_true(self._diagonal() < 0):
             return super().root_decomposition(method=method)
         return RootLinearOperator(root(self._dense()).to(self.dtype))

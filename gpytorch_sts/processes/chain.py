@@ -151,7 +151,9 @@ class Chain:
         readout = Readout(points, weights if weights.shape[-3] == 1 else take(weights, points, -3), scores)
         result = self.engine.smooth(self._started(targets.shape[-1], centred), self._columns(targets), readout)
         require_definite(result.precision[..., 0])
-        read = result[:4] if back is None else (take(v, back, dim) for v, dim in zip(result, (-3, -2) * 2, strict=False))
+        read = (
+            result[:4] if back is None else (take(v, back, dim) for v, dim in zip(result, (-3, -2) * 2, strict=False))
+        )
         mean, variance, filtered_mean, filtered_variance = read
         solved, precision = self.timeline.unsort(result.solved, -2), self.timeline.unsort(result.precision)
         return Smoothed(mean, variance, filtered_mean, filtered_variance, solved, precision)
@@ -217,7 +219,9 @@ def _with_variances(blocks: list[Block], variances: Tensor) -> list[Block]:
 
 
 @torch.no_grad()
-def _check_table(term: Term, parameters: Parameters, one_step: Callable[[Factor], Span], rows: int, batch: torch.Size) -> None:
+def _check_table(
+    term: Term, parameters: Parameters, one_step: Callable[[Factor], Span], rows: int, batch: torch.Size
+) -> None:
     """Refuse tables that would not fit in memory, judging by those of one step."""
     numbers = rows * batch.numel() * sum(len(block.loading) ** 2 for block in term.blocks(parameters, one_step))
     if numbers > MAX_TABLE:

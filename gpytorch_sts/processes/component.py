@@ -46,7 +46,7 @@ class Component:
         raise NotImplementedError(f"{type(self).__name__} must define blocks(p, gap, start).")
 
     def regressors(self, p: Values, x: Tensor) -> Tensor | None:
-        """``(*batch, N, m)`` from the component's input columns. Each regressor multiplies its own copy of the state."""
+        """``(*batch, N, m)`` from the component's input columns. Each multiplies its own copy of the state."""
         return None
 
     def state_names(self, size: int) -> list[str]:

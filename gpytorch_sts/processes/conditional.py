@@ -51,9 +51,13 @@ class Conditional(NamedTuple):
             observed = ~given.targets.isnan()
             x, earlier_noise = anchored(self.process, given.x, observed), given.noise
         noises = earlier_noise.expand(*earlier_noise.shape[:-1], self._first), noise.expand(*noise.shape[:-1], count)
-        part = None if self.part is None else (self.part, torch.arange(self._first + count, device=device) >= self._first)
+        part = (
+            None if self.part is None else (self.part, torch.arange(self._first + count, device=device) >= self._first)
+        )
         state = given if isinstance(given, State) else None
-        return Chain(self.process, self.parameters, join(x, self.x, dim=-2), join(*noises), join(observed, seen), state, part)
+        return Chain(
+            self.process, self.parameters, join(x, self.x, dim=-2), join(*noises), join(observed, seen), state, part
+        )
 
     def _after_zeros(self, values: Tensor) -> Tensor:
         return torch.nn.functional.pad(values, (0, 0, self._first, 0)) if self._first else values
@@ -124,7 +128,9 @@ class Conditional(NamedTuple):
         noisy = (paths + white_noise(system.noise, paths)) * system.observed[..., None]
         smoothed, spread = self._read(chain, unsort(noisy, -2))
         if spread is not None:
-            draws = draws + spread @ torch.randn(*batch, spread.shape[-1], count, dtype=draws.dtype, device=draws.device)
+            draws = draws + spread @ torch.randn(
+                *batch, spread.shape[-1], count, dtype=draws.dtype, device=draws.device
+            )
         return draws - smoothed
 
     def solve(self, noise: Tensor, rhs: Tensor) -> Tensor:

@@ -20,14 +20,14 @@ class Density(NamedTuple):
 
     squares: Tensor
     logdet: Tensor
-    count: Tensor
+    observed: Tensor
     """The number of observations."""
     rank: Tensor | int
     """The number of flat directions that they determine."""
 
     @property
     def log_likelihood(self) -> Tensor:
-        return -0.5 * (self.squares + self.logdet + LOG_2PI * self.count)
+        return -0.5 * (self.squares + self.logdet + LOG_2PI * self.observed)
 
 
 def filled(targets: Tensor) -> Tensor:

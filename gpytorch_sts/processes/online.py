@@ -37,5 +37,8 @@ def advance(process: Process, parameters: Parameters, state: State, data: Data) 
     if not follows(process, state, data.x):
         return None
     x, noise = join(state.x, data.x, dim=-2), data.noise.expand(*data.noise.shape[:-1], data.x.shape[-2])
-    noise, targets = torch.nn.functional.pad(noise, (1, 0)), torch.nn.functional.pad(data.targets, (1, 0), value=torch.nan)
+    noise, targets = (
+        torch.nn.functional.pad(noise, (1, 0)),
+        torch.nn.functional.pad(data.targets, (1, 0), value=torch.nan),
+    )
     return _last_state(Chain(process, parameters, x, noise, ~targets.isnan(), state), x, targets)

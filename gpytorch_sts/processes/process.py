@@ -63,7 +63,9 @@ class Term(NamedTuple):
             result = scale_variance(result, parameters[slot].double())
         return result
 
-    def _product(self, blocks: list[list[Block]], parameters: Parameters, span: Callable[[Factor], Span]) -> list[Block]:
+    def _product(
+        self, blocks: list[list[Block]], parameters: Parameters, span: Callable[[Factor], Span]
+    ) -> list[Block]:
         size, like = 1, span(self.factors[0]).gap
         for own in blocks:
             size *= sum(len(block.loading) for block in own)

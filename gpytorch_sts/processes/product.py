@@ -50,7 +50,9 @@ def multiply(a: Block, b: Block, earlier: tuple[Tensor, Tensor] | None, like: Te
     loading = [x * y for x in a.loading for y in b.loading]
     if earlier is None:
         frozen = [[0.0] * len(loading)] * len(loading)
-        return Block(_kron(first, second), None if a.shock is None or b.shock is None else frozen, initial, loading), None
+        return Block(
+            _kron(first, second), None if a.shock is None or b.shock is None else frozen, initial, loading
+        ), None
     carried = first @ earlier[0] @ first.mT, second @ earlier[1] @ second.mT
     fresh = dense_shock(a, device), dense_shock(b, device)
     shock = _kron(fresh[0], carried[1] + fresh[1]) + _kron(carried[0], fresh[1])

@@ -60,7 +60,10 @@ def test_each_series_of_a_batch_is_its_own_kernel(case):
     close(kernel(x, diag=True)[1, 2], single(x, diag=True), 1e-12)
     shifted = torch.stack([x + 3, x.flip(0), x])
     for inputs in (x, shifted):
-        batched, alone = sts.StructuralGP(inputs, y, kernel, diffuse=True), sts.StructuralGP(x, y[1, 2], single, diffuse=True)
+        batched, alone = (
+            sts.StructuralGP(inputs, y, kernel, diffuse=True),
+            sts.StructuralGP(x, y[1, 2], single, diffuse=True),
+        )
         close(batched.log_likelihood()[1, 2], alone.log_likelihood(), 1e-9)
         close(batched.predict(x[-3:]).mean[1, 2], alone.predict(x[-3:]).mean, 1e-8)
 
@@ -74,7 +77,22 @@ def test_prior_samples_have_the_kernels_covariance(case):
     assert ((draws.T @ draws / len(draws) - expected) / scale.outer(scale)).abs().max() < 0.05  # five standard errors
 
 
-@pytest.mark.parametrize("name", ["local", "damped", "cycle-damped", "seasonal-real", "carma-3-2", "sum", "dynamic-regression", "quasi-periodic", "local-off-step", "damped-knots", "product-of-sums"])
+@pytest.mark.parametrize(
+    "name",
+    [
+        "local",
+        "damped",
+        "cycle-damped",
+        "seasonal-real",
+        "carma-3-2",
+        "sum",
+        "dynamic-regression",
+        "quasi-periodic",
+        "local-off-step",
+        "damped-knots",
+        "product-of-sums",
+    ],
+)
 def test_gradients_in_times_regressors_targets_and_noise(name):
     kernel, x = CASES[name].kernel(), CASES[name].x
     x = (x + 0.04 * torch.rand_like(x) + 0.01).flip(0).requires_grad_()

@@ -103,7 +103,9 @@ class _Whiten(torch.autograd.Function):
         in_values, in_targets = np.zeros(series.values.shape), np.zeros(series.targets.shape)
         adjoint(*arguments, _array(in_innovations, batch, 2), _array(in_logdet, batch, 0), in_values, in_targets)
         arrays = [in_targets.reshape(in_innovations.shape), *packed.unpack(in_values, batch)]
-        grads = [torch.from_numpy(a) if need else None for a, need in zip(arrays, ctx.needs_input_grad[3:], strict=True)]
+        grads = [
+            torch.from_numpy(a) if need else None for a, need in zip(arrays, ctx.needs_input_grad[3:], strict=True)
+        ]
         return None, None, None, *grads
 
 

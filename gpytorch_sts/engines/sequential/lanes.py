@@ -112,8 +112,10 @@ def transpose(typing: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
     result = types.UniTuple(_LANES, WIDTH)
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        pairs = [[_shuffle(builder, *args[k : k + 2], [i, i + 4, i + 2, i + 6]) for k in (0, 2)] for i in (0, 1)]
-        columns = [_shuffle(builder, *pairs[i], [j, j + 1, j + 4, j + 5]) for j in (0, 2) for i in (0, 1)]
+        pairs = [[_shuffle(builder, args[k], args[k + 1], [i, i + 4, i + 2, i + 6]) for k in (0, 2)] for i in (0, 1)]
+        columns = [
+            _shuffle(builder, pairs[i][0], pairs[i][1], [j, j + 1, j + 4, j + 5]) for j in (0, 2) for i in (0, 1)
+        ]
         return context.make_tuple(builder, result, columns)
 
     return result(a, b, c, d), emit

@@ -40,7 +40,9 @@ def _select(batch: Report, b: int) -> Report:
 
 
 @helper
-def _read_filtered(layout: Layout, report: Report, at: int, scores: bool, work: Array, out: Array, spreads: Array) -> None:
+def _read_filtered(
+    layout: Layout, report: Report, at: int, scores: bool, work: Array, out: Array, spreads: Array
+) -> None:
     """Report the filtered state at one point, and keep ``weights P`` for the way back."""
     weights = report.weights[at % len(report.weights)]
     for m in range(len(weights)):

@@ -53,7 +53,11 @@ class Coordinate:
         if self.kind == "raw":
             return (raw - self.usual) / self.unit
         share = self.constraint._transform(raw) / self.usual
-        return ((share - self.floor).clamp_min(0).sqrt() / _KNEE).asinh() if self.kind == "variance" else share.log() / self.unit
+        return (
+            ((share - self.floor).clamp_min(0).sqrt() / _KNEE).asinh()
+            if self.kind == "variance"
+            else share.log() / self.unit
+        )
 
     def drawn(self, noise: Tensor) -> Tensor:
         """The coordinate of a start that is ``noise`` standard deviations from the usual value."""

@@ -71,7 +71,9 @@ def fit(
     _warn(objective, converged, observed <= rank)
 
     free = torch.from_numpy(objective.free.sum(1)).double()
-    free, done = (v.view(objective.batch) if objective.problems > 1 else v[0] for v in (free, torch.from_numpy(converged)))
+    free, done = (
+        v.view(objective.batch) if objective.problems > 1 else v[0] for v in (free, torch.from_numpy(converged))
+    )
     free = free if objective.problems > 1 else free / objective.batch.numel()  # shared parameters count once in the sum
     criteria = [penalty * (free + rank) - 2 * log_likelihood for penalty in (2, observed.clamp_min(1).log())]
     numbers = [v.expand(objective.batch) if objective.batch else v.item() for v in (log_likelihood, done, *criteria)]
@@ -99,12 +101,15 @@ def _require_enough(objective: Objective) -> tuple[Tensor, Tensor]:
     if objective.coordinates and (observed <= rank).all():
         raise ValueError(
             f"Too few observations: with diffuse=True, the {int(observed.max())} in train_y only determine the flat "
-            "initial states, and say nothing of the parameters. Add observations, drop components, or use diffuse=False."
+            "initial states, and say nothing of the parameters. Add observations, drop components, or use "
+            "diffuse=False."
         )
     return observed, rank
 
 
-def _search(objective: Objective, points: list[list[Tensor]], optimizer: str, limit: int, progress: bool | None) -> np.ndarray:
+def _search(
+    objective: Objective, points: list[list[Tensor]], optimizer: str, limit: int, progress: bool | None
+) -> np.ndarray:
     """Run from each start, and say for each problem whether a run that reached its best loss converged."""
     if not objective.coordinates:
         return np.ones(objective.problems, bool)
@@ -128,7 +133,9 @@ def _search(objective: Objective, points: list[list[Tensor]], optimizer: str, li
     if len(errors) == len(points):
         raise errors[-1]
     if errors:
-        warnings.warn(f"{len(errors)} of {len(points)} starts of fit failed, the last with {errors[-1]!r}.", stacklevel=3)
+        warnings.warn(
+            f"{len(errors)} of {len(points)} starts of fit failed, the last with {errors[-1]!r}.", stacklevel=3
+        )
     if np.isinf(objective.lowest).all():
         require_definite(score(objective.model).log_posterior * torch.nan)
     return np.isfinite(settled) & (settled <= objective.lowest + 1e-4 + 1e-10 * np.abs(objective.lowest))
@@ -143,7 +150,9 @@ def _warn(objective: Objective, converged: np.ndarray, too_short: Tensor) -> Non
             stacklevel=3,
         )
     if objective.problems > 1 and too_short.any():
-        warnings.warn(f"{int(too_short.sum())} series have too few observations to determine their parameters.", stacklevel=3)
+        warnings.warn(
+            f"{int(too_short.sum())} series have too few observations to determine their parameters.", stacklevel=3
+        )
     for c in objective.coordinates:
         bound = c.constraint.lower_bound if c.kind == "variance" and c.attribute == "raw_noise" else None
         if bound is not None and ((bound > 0.1 * c.usual) & (c.natural() < 1.01 * bound)).any():

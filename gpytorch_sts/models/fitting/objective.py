@@ -105,7 +105,10 @@ class Objective:
             # A parameter belongs to one series if weighting the series weights its gradient alike.
             weights = 2.0 ** (torch.arange(self.batch.numel(), device=values.device) % 7).to(values).view(self.batch)
             weighted = self._gradients(values, weights, keep=False)
-            rows = [[g.reshape(self.batch.numel(), -1) for g in pair] for pair in zip((g for _, g in used), weighted, strict=True)]
+            rows = [
+                [g.reshape(self.batch.numel(), -1) for g in pair]
+                for pair in zip((g for _, g in used), weighted, strict=True)
+            ]
             if all(torch.allclose(a * weights.view(-1, 1), b, rtol=1e-6, atol=0, equal_nan=True) for a, b in rows):
                 self.problems = self.batch.numel()
         self.best = self.flatten([z for c, z in zip(coordinates, start, strict=True) if c in self.coordinates])
@@ -120,7 +123,12 @@ class Objective:
     @property
     def free(self) -> np.ndarray:
         """Which coordinates are learned, ``(problems, P)``."""
-        return self.flatten([c.parameter.isfinite() if c in self._frozen else torch.ones_like(c.usual) for c in self.coordinates]) > 0
+        return (
+            self.flatten(
+                [c.parameter.isfinite() if c in self._frozen else torch.ones_like(c.usual) for c in self.coordinates]
+            )
+            > 0
+        )
 
     def flatten(self, tensors: list[Tensor]) -> np.ndarray:
         arrays = [tensor.numpy(force=True).reshape(self.problems, -1) for tensor in tensors]
@@ -135,7 +143,9 @@ class Objective:
         raws = [c.raw(z) for c, z in zip(self.coordinates, point, strict=True)]
         for c, raw in zip(self.coordinates, raws, strict=True):
             frozen = self._frozen.get(c)
-            c.parameter.data.copy_(raw.detach() if frozen is None else torch.where(frozen.isinf(), frozen, raw.detach()))
+            c.parameter.data.copy_(
+                raw.detach() if frozen is None else torch.where(frozen.isinf(), frozen, raw.detach())
+            )
         return raws
 
     def assign(self, z: np.ndarray) -> None:
@@ -146,7 +156,9 @@ class Objective:
         point = [tensor.requires_grad_() for tensor in self.unflatten(z)]
         raws, loss, series = self._assign(point), np.full(self.problems, np.inf), None
         if not active.all():
-            series = tuple(torch.from_numpy(index).to(raws[0].device) for index in np.nonzero(active.reshape(self.batch)))
+            series = tuple(
+                torch.from_numpy(index).to(raws[0].device) for index in np.nonzero(active.reshape(self.batch))
+            )
         try:
             values = score(self.model, series).log_posterior
             grads = self._gradients(values, -torch.ones_like(values), keep=False)

@@ -62,7 +62,9 @@ def lbfgs(function: Loss, z: Array, limit: int) -> Outcome:
         longest = np.abs(direction).max(1)
         length[fresh] = np.minimum(length[fresh], _LONGEST_STEP / np.maximum(longest[fresh], 1e-300))
         slope, resolution = _dot(gradient, direction), 1e-9 + 1e-13 * np.abs(loss)
-        converged |= active & fresh & ((np.abs(gradient).max(1) < 1e-6) | (np.maximum(-slope, gained / 100) < resolution))
+        converged |= (
+            active & fresh & ((np.abs(gradient).max(1) < 1e-6) | (np.maximum(-slope, gained / 100) < resolution))
+        )
         active &= ~converged
         if not active.any():
             break

@@ -47,7 +47,11 @@ class FitResult:
     def summary(self, standard_errors: bool = False) -> str:
         """The estimates and the fit as a table. A batch is summarised by medians."""
         errors, batched = self.standard_errors() if standard_errors else {}, isinstance(self.converged, Tensor)
-        rows = [("", "median"), ("converged", f"{int(self.converged.sum())} of {self.converged.numel()}")] if batched else []
+        rows = (
+            [("", "median"), ("converged", f"{int(self.converged.sum())} of {self.converged.numel()}")]
+            if batched
+            else []
+        )
         rows = rows or [("converged", "yes" if self.converged else "no")]
         for name, value in (("log-likelihood", self.log_likelihood), ("AIC", self.aic), ("BIC", self.bic)):
             rows.append((name, f"{value.median() if batched else value:.3f}"))

@@ -60,7 +60,9 @@ class Scales:
         """Frequencies, and the periodogram of the detrended data, with times rounded to a fine grid."""
         t, y = (self._t - self._t[..., :1]).nan_to_num(), self._y - self.centre
         centred = self._t - self._t.nanmean(-1, keepdim=True)
-        y = (y - centred * (centred * y).nansum(-1, True) / _positive(centred.square().nansum(-1, True), 1.0)).nan_to_num()
+        y = (
+            y - centred * (centred * y).nansum(-1, True) / _positive(centred.square().nansum(-1, True), 1.0)
+        ).nan_to_num()
         width = torch.maximum(self.spacing, self.span / self.count / 8) / 2
         bins = (t / width).round().long()
         length = 4 * 2 ** max(int(bins.max()), 8).bit_length()

@@ -30,7 +30,11 @@ def _shaped(value: Tensor, parameter: Tensor, average: str = "geometric") -> Ten
     for tail in range(parameter.dim() + 1):  # how many of the parameter's dimensions follow its batch
         batch = parameter.shape[: parameter.dim() - tail]
         if batch == value.shape[:-1] and (tail or value.shape[-1] == 1):
-            return value.reshape(*batch, *(1,) * (tail - 1), *value.shape[-1:][:tail]).to(parameter.device).expand(parameter.shape)
+            return (
+                value.reshape(*batch, *(1,) * (tail - 1), *value.shape[-1:][:tail])
+                .to(parameter.device)
+                .expand(parameter.shape)
+            )
     value = value.reshape(-1, value.shape[-1])
     value = value.log().mean(0).exp() if average == "geometric" else value.mean(0)
     return (value if parameter.dim() else value[0]).to(parameter.device).expand(parameter.shape)
@@ -51,7 +55,9 @@ def _without_units(model: torch.nn.Module) -> set[int]:
     plain: set[int] = set()
     for kernel in model.modules():
         if isinstance(kernel, ProductKernel | stock.ProductKernel):
-            able = [k for k in kernel.kernels if _has_free_variance(k) or any(isinstance(m, carriers) for m in k.modules())]
+            able = [
+                k for k in kernel.kernels if _has_free_variance(k) or any(isinstance(m, carriers) for m in k.modules())
+            ]
             plain.update(id(module) for factor in able[1:] for module in factor.modules())
         elif isinstance(kernel, stock.ScaleKernel):
             plain.update([id(kernel)] if _has_free_variance(kernel) else map(id, kernel.base_kernel.modules()))
@@ -72,7 +78,9 @@ class Starts:
                 path, _, attribute = name.rpartition(".")
                 public = ".".join(filter(None, (path.replace(".noise_covar", ""), attribute.removeprefix("raw_"))))
                 self.coordinates.append(self._coordinate(public, modules[path], attribute))
-        self._present = {c: c.of(c.parameter.detach().double()).nan_to_num(posinf=0, neginf=0) for c in self.coordinates}
+        self._present = {
+            c: c.of(c.parameter.detach().double()).nan_to_num(posinf=0, neginf=0) for c in self.coordinates
+        }
 
     @property
     def has_many_optima(self) -> bool:
@@ -83,13 +91,16 @@ class Starts:
         own = isinstance(module, StateSpaceKernel) and short in module.declared
         chosen = not module._is_default(short) if own else bool(raw.any())
         start = module.declared[short].start if own else _stock_start(module, short)
-        constraint = getattr(module, f"{attribute}_constraint", None)
+        constraint: Any = getattr(module, f"{attribute}_constraint", None)
         base = Coordinate(name, module, attribute, "raw", torch.zeros_like(raw, dtype=torch.float64), chosen=chosen)
 
         if start == "memory" and module.declared[short].is_standard(module):
             base.usual, base.scatter = _shaped(scales.memory / 2, raw).log(), 1.0
         elif start == "carma_ar":
-            base.usual, base.scatter = _shaped(constraint.inverse_transform(_carma_ar(module, scales)), raw, "plain"), 1.0
+            base.usual, base.scatter = (
+                _shaped(constraint.inverse_transform(_carma_ar(module, scales)), raw, "plain"),
+                1.0,
+            )
         elif start == "carma_ma":  # zero would be a saddle
             base.usual = base.unit = _shaped(_carma_ma(module, scales), raw)
             base.scatter = 0.5
@@ -141,8 +152,12 @@ class Starts:
         coordinate.kind, coordinate.usual = "raw", torch.where(inside.isfinite(), inside, 0.0)
 
     def _regressor_power(self, module: Any) -> Tensor | float:
-        for factor in [] if self._operator is None else self._operator.process.factors:
-            if factor.component is module or (isinstance(module, stock.LinearKernel) and factor.component.label == "linear"):
+        if self._operator is None:
+            return 1.0
+        for factor in self._operator.process.factors:
+            if factor.component is module or (
+                isinstance(module, stock.LinearKernel) and factor.component.label == "linear"
+            ):
                 x = self._operator.x[..., factor.columns[factor.component.timed :]].detach().double().cpu()
                 power = x.square().mean(-2).sum(-1, keepdim=True)
                 return torch.where(power > 0, power, 1.0)
@@ -160,7 +175,9 @@ class Starts:
             random = attempt > anything_chosen
             point = {}
             for c, own in zip(self.coordinates, present, strict=True):
-                noise = torch.randn(own.shape[-1:] if c.attribute in _VECTORS else (), generator=generator, dtype=own.dtype)
+                noise = torch.randn(
+                    own.shape[-1:] if c.attribute in _VECTORS else (), generator=generator, dtype=own.dtype
+                )
                 keep = c.chosen and (attempt == 0 or not c.scatter)
                 point[c] = own if keep else c.drawn(noise.to(own.device) * random)
             self._tune(point, attempt)
@@ -215,7 +232,13 @@ def _stock_start(module: Any, name: str) -> str | None:
     if name == "period_length":
         return "half_period" if isinstance(module, stock.CosineKernel) else "period"
     if name == "lengthscale":
-        return "one" if isinstance(module, stock.PeriodicKernel) else "time" if isinstance(module, stock.MaternKernel) else None
+        return (
+            "one"
+            if isinstance(module, stock.PeriodicKernel)
+            else "time"
+            if isinstance(module, stock.MaternKernel)
+            else None
+        )
     if isinstance(module, Kernel):
         return {"outputscale": "spread", "constant": "level", "variance": "coefficient"}.get(name)
     return None
