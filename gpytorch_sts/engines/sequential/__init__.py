@@ -14,9 +14,13 @@ from torch import Tensor
 
 from .. import scan
 from ..system import Readout, Smoothed, System, Whitened, map_system
-from .filtering import SEGMENT, Series, adjoint, forward
+from .filtering import adjoint, forward
 from .packing import LEARNED_TRANSITION, Packed, pack, padded
+from .series import SEGMENT, Series
 from .smoothing import Report, propagator, smoother
+
+STEADY_FROM = 256
+"""The number of points from which the filter looks for a steady state."""
 
 
 def _array(tensor: Tensor, batch: tuple[int, ...], dims: int, share: bool = False) -> np.ndarray:
@@ -81,16 +85,19 @@ class _Whiten(torch.autograd.Function):
         layout, batch, points = packed.layout, targets.shape[:-2], targets.shape[-2]
         series, states = _series(system, packed, targets, record)
         taped = record and layout.sections[-1] > layout.sections[LEARNED_TRANSITION]
-        saved = np.empty((len(states), -(-points // SEGMENT) if taped else 0, *states.shape[1:]))
-        logdets, work, resumed = np.zeros(len(states)), points * states[0].size, system.covariance is not None
-        forward(len(states), work, layout, series, resumed, states, saved, logdets)
+        count, segments = len(states), -(-points // SEGMENT)
+        saved = np.empty((count, segments if taped else 0, *states.shape[1:]))
+        may_settle = points >= STEADY_FROM and packed.is_constant and not taped
+        sources, logdets = np.zeros((count, segments if may_settle else 0), np.int64), np.zeros(count)
+        arguments = count, points * states[0].size, layout, series, system.covariance is not None, saved, sources
+        forward(*arguments, states, logdets)
 
         innovations = _tensor(series.innovations, batch)
         mean = _tensor(states[:, : layout.size, layout.width : layout.width + targets.shape[-1]], batch)
         covariance = _tensor(states[:, : layout.size, : layout.size], batch)
         ctx.mark_non_differentiable(mean, covariance)
         ctx.save_for_backward(innovations, targets, *tensors)
-        ctx.run = system, packed, (len(states), work, layout, series, resumed, saved)
+        ctx.run = system, packed, arguments
         return innovations, _tensor(logdets, batch), mean, covariance
 
     @staticmethod

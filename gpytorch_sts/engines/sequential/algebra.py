@@ -25,27 +25,29 @@ def section(layout: Layout, name: int) -> range:
 
 
 @inlined
-def multiply(layout: Layout, values: Array, side: int, step: int, source: Array, out: Array, stop: int) -> None:
-    """``out[:, :stop] = A source[:, :stop]``, with ``Aᵀ`` if ``side`` is TRANSPOSED."""
+def multiply(
+    layout: Layout, values: Array, side: int, step: int, source: Array, out: Array, start: int, stop: int
+) -> None:
+    """``out = A source`` in the columns from ``start`` to ``stop``, with ``Aᵀ`` if ``side`` is TRANSPOSED."""
     entries = layout.entries
     for i in range(layout.size):
         first = layout.starts[side, i]
         second = first + np.uint32(1)
         a, b = values[position(layout, first, step)], values[position(layout, second, step)]
         k, m = entries[first, 1], entries[second, 1]
-        for j in range(0, stop, WIDTH):
+        for j in range(start, stop, WIDTH):
             store(out, i, j, fma(a, load(source, k, j), times(b, load(source, m, j))))
         for entry in range(first + np.uint32(2), layout.starts[side, i + 1]):
             a, k = values[position(layout, entry, step)], entries[entry, 1]
             if a != 0.0:
-                for j in range(0, stop, WIDTH):
+                for j in range(start, stop, WIDTH):
                     store(out, i, j, fma(a, load(source, k, j), load(out, i, j)))
 
 
 @inlined
 def advance(layout: Layout, values: Array, side: int, step: int, state: Array, out: Array) -> None:
     """``out = [A P Aᵀ | A M]``. Leaves ``[P Aᵀ | M]`` in ``state``."""
-    multiply(layout, values, side, step, state, out, state.shape[1])
+    multiply(layout, values, side, step, state, out, 0, state.shape[1])
     for i in range(0, layout.width, WIDTH):
         for j in range(0, layout.width, WIDTH):
             a, b, c, d = transpose(load(out, i, j), load(out, i + 1, j), load(out, i + 2, j), load(out, i + 3, j))
@@ -53,7 +55,7 @@ def advance(layout: Layout, values: Array, side: int, step: int, state: Array, o
             store(state, j + 1, i, b)
             store(state, j + 2, i, c)
             store(state, j + 3, i, d)
-    multiply(layout, values, side, step, state, out, layout.width)
+    multiply(layout, values, side, step, state, out, 0, layout.width)
 
 
 @inlined

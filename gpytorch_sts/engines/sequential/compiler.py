@@ -7,14 +7,26 @@ from typing import Any
 import numba
 import torch
 
-_OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+_OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True, "no_rewrites": True}
 _WORK_PER_THREAD = 200_000  # multiplications, roughly; below this a thread costs more than it saves
 
+
+def _internal(**options: Any) -> Callable[[Any], Any]:
+    """Compiles a function that only compiled code calls: once, not once for each constant that a caller passes."""
+
+    def decorate(function: Any) -> Any:
+        compiled = numba.njit(no_cpython_wrapper=True, **_OPTIONS, **options)(function)
+        template = compiled.get_call_template
+        compiled.get_call_template = lambda args, keywords: template(tuple(map(numba.types.unliteral, args)), keywords)
+        return compiled
+
+    return decorate
+
+
 # Helpers allocate nothing, so they go without reference counting, which would otherwise dominate a small step.
-helper = numba.njit(_nrt=False, no_cpython_wrapper=True, **_OPTIONS)
-inlined = numba.njit(_nrt=False, no_cpython_wrapper=True, forceinline=True, **_OPTIONS)
-# A function that returns arrays must count its references to them.
-counted = numba.njit(no_cpython_wrapper=True, **_OPTIONS)
+helper = _internal(_nrt=False)
+inlined = _internal(_nrt=False, forceinline=True)
+counted = _internal()  # a function that returns arrays must count its references to them
 
 
 def over_series(function: Callable[..., None]) -> Callable[..., None]:

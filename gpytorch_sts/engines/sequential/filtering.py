@@ -5,7 +5,6 @@ The filter carries ``[P − C | M]``, where ``C`` is the covariance of the stati
 """
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
@@ -22,7 +21,7 @@ from .algebra import (
     section,
     tidy,
 )
-from .compiler import counted, helper, over_series
+from .compiler import helper, over_series
 from .lanes import WIDTH, fma, load, store, times
 from .packing import (
     INITIAL,
@@ -36,41 +35,23 @@ from .packing import (
     TRANSPOSED,
     Layout,
 )
-
-SEGMENT = 32
-"""Steps between checkpoints, and between calls of ``tidy``."""
-
-H, ROW, TARGET, GAIN, PUSH, ERROR = range(6)  # rows of the scratch vectors
-VECTORS = 6
-
-
-class Series(NamedTuple):
-    """The inputs and the filter's record. Each has a leading batch dimension until ``select`` removes it."""
-
-    values: Array
-    rows: Array
-    observed: Array
-    targets: Array
-    innovations: Array
-    deviations: Array
-    """Standard deviations of the one-step errors; empty if the record is not kept."""
-    gains: Array
-
-
-@counted
-def select(batch: Series, b: int) -> Series:
-    rows = batch.rows[b % len(batch.rows)]
-    record = batch.innovations[b], batch.deviations[b], batch.gains[b]
-    return Series(batch.values[b], rows, batch.observed[b], batch.targets[b], record[0], record[1], record[2])
-
-
-@helper
-def observed_length(series: Series) -> int:
-    """The number of points up to the last observed one, so that padding costs nothing."""
-    count = len(series.observed)
-    while count > 0 and not series.observed[count - 1]:
-        count -= 1
-    return count
+from .series import (
+    ERROR,
+    GAIN,
+    OWED,
+    PREVIOUS,
+    PUSH,
+    ROW,
+    SEGMENT,
+    TARGET,
+    VECTORS,
+    Gradients,
+    H,
+    Series,
+    observed_length,
+    select,
+)
+from .steady import MOVED, SETTLED, change, coast, coast_back, is_regular
 
 
 @helper
@@ -107,7 +88,7 @@ def run(layout: Layout, series: Series, first: int, stop: int, work: Array, vect
     size, width, entries, values = layout.size, layout.width, layout.entries, series.values
     state, ahead, stationary = work[0], work[1], work[2]
     columns, full = series.targets.shape[1], state.shape[1]
-    logdet, product, previous = 0.0, 1.0, 0.0
+    logdet, product, previous = 0.0, 1.0, vectors[PREVIOUS, 0]
     for n in range(first, stop):
         step, seen = series.rows[n], series.observed[n]
         for c in range(columns):
@@ -157,40 +138,59 @@ def run(layout: Layout, series: Series, first: int, stop: int, work: Array, vect
                 logdet, product = logdet + 2.0 * math.log(product), 1.0
         if n % SEGMENT == SEGMENT - 1:
             tidy(size, state)
+    vectors[PREVIOUS, 0] = previous
     return logdet + 2.0 * math.log(product)
 
 
 @over_series
 def forward(
-    first: int, stop: int, layout: Layout, batch: Series, resumed: bool, states: Array, saved: Array, logdets: Array
+    first: int,
+    stop: int,
+    layout: Layout,
+    batch: Series,
+    resumed: bool,
+    saved: Array,
+    sources: Array,
+    states: Array,
+    logdets: Array,
 ) -> None:
-    """Filter each series from ``states``, and leave its last state there. ``saved`` receives checkpoints, if any."""
-    width, full = states.shape[1:]
+    """Filter each series from ``states``, and leave its last state there.
+
+    Unless they are empty, ``saved`` receives a checkpoint for each segment, and ``sources`` the point whose gain the
+    segment kept in the steady state, or zero.
+    """
+    _, width, full = states.shape
     no_tape = np.empty((0, width, full))
     for b in range(first, stop):
         work, vectors, series = np.zeros((3, width, full)), np.zeros((VECTORS, full)), select(batch, b)
-        copy(states[b], work[0])
-        begin(layout, series.values, resumed, work[0], work[2])
-        count = observed_length(series)
-        length = SEGMENT if saved.shape[1] else max(count, 1)
-        for start in range(0, count, length):
+        state, earlier = work[0], states[b]
+        copy(earlier, state)
+        begin(layout, series.values, resumed, state, work[2])
+        count, source, moved = observed_length(series), 0, False
+        for start in range(0, count, SEGMENT):
+            end, regular = min(start + SEGMENT, count), False
             if saved.shape[1]:
-                copy(work[0], saved[b, start // SEGMENT])
-            logdets[b] += run(layout, series, start, min(start + length, count), work, vectors, no_tape)
+                copy(state, saved[b, start // SEGMENT])
+            if sources.shape[1]:
+                regular = is_regular(series, start, end)
+                copy(state, earlier)
+            if source and regular:
+                sources[b, start // SEGMENT] = source
+                logdets[b] += coast(layout, series, start, end, work, vectors)
+                tidy(layout.size, state)
+                continue
+            logdets[b] += run(layout, series, start, end, work, vectors, no_tape)
+            source = 0
+            if sources.shape[1] and (regular or not moved):
+                difference = change(layout.size, state, earlier, work[2])
+                if regular and moved and difference < SETTLED:
+                    source = end - 1
+                moved |= difference > MOVED
         for n in range(count, len(series.observed)):
             for c in range(series.targets.shape[1]):
                 series.innovations[n, c] = 0.0
-        add_stationary(layout, series.values, 1.0, work[0])
-        copy(work[0], states[b])
-
-
-class Gradients(NamedTuple):
-    """Of the loss in the filter's outputs (the first two) and in its inputs (the last two)."""
-
-    innovations: Array
-    logdet: float
-    values: Array
-    targets: Array
+        add_stationary(layout, series.values, 1.0, state)
+        copy(state, states[b])
 
 
 @helper
@@ -212,7 +212,7 @@ def _reverse(
             precision = inverse * inverse
             read_loading(layout, values, n, vectors, H)
             combine(series.gains, n, size, after, vectors, ROW)
-            scaled = grads.logdet  # the gradient in the variance, times the variance
+            scaled = grads.logdet + vectors[OWED, width]  # the gradient in the variance, times the variance
             for c in range(columns):
                 white, pull, carried = series.innovations[n, c], grads.innovations[n, c], vectors[ROW, width + c]
                 vectors[ERROR, width + c] = 0.5 * white * inverse
@@ -221,8 +221,10 @@ def _reverse(
                 scaled -= white * (0.5 * pull + deviation * carried)
             in_variance = scaled * precision + dot(series.gains, n, vectors, ROW, 0, width)
             for i in range(size):  # PUSH = [half the gradient in P h | the gradient in h M]
-                through_mean = dot(after, i, vectors, ERROR, width, full)
+                through_mean = dot(after, i, vectors, ERROR, width, full) + vectors[OWED, i]
                 vectors[PUSH, i] = through_mean - vectors[ROW, i] + 0.5 * in_variance * vectors[H, i]
+            for j in range(0, width + WIDTH, WIDTH):
+                store(vectors, OWED, j, 0.0)
             add_symmetric(size, after, vectors, H, PUSH, before)
 
             grads.values[position(layout, layout.sections[NOISE], n)] += in_variance
@@ -246,7 +248,6 @@ def _reverse(
             both = 2.0 * dot(before, i, earlier, j, 0, width) + dot(before, i, earlier, j, width, full)
             grads.values[position(layout, entry, step)] += both
         advance(layout, values, TRANSPOSED, step, before, after)
-    tidy(size, after)
 
 
 @over_series
@@ -257,13 +258,14 @@ def adjoint(
     batch: Series,
     resumed: bool,
     saved: Array,
+    sources: Array,
     in_innovations: Array,
     in_logdets: Array,
     in_values: Array,
     in_targets: Array,
 ) -> None:
     """Add each series' gradients to ``in_values`` and ``in_targets``, replaying the filter from its checkpoints."""
-    width, full = saved.shape[2:]
+    _, _, width, full = saved.shape
     tape = np.empty((2 * SEGMENT if saved.shape[1] else 0, width, full))
     for b in range(first, stop):
         work, replay, series = np.zeros((3, width, full)), np.zeros((3, width, full)), select(batch, b)
@@ -277,7 +279,11 @@ def adjoint(
             if len(tape):
                 copy(saved[b, start // SEGMENT], replay[0])
                 run(layout, series, start, end, replay, replay_vectors, tape)
-            _reverse(layout, series, start, end, grads, work, vectors, tape)
+            if sources.shape[1] and sources[b, start // SEGMENT]:
+                coast_back(layout, series, start, end, sources[b, start // SEGMENT], grads, work, vectors)
+            else:
+                _reverse(layout, series, start, end, grads, work, vectors, tape)
+            tidy(layout.size, work[1])
         for entry in section(layout, STATIONARY if resumed else INITIAL):
             gradient = work[1, layout.entries[entry, 0], layout.entries[entry, 1]]
             grads.values[position(layout, entry, 0)] += -gradient if resumed else gradient

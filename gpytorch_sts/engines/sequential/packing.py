@@ -37,6 +37,11 @@ class Packed(NamedTuple):
     spans: list[tuple[slice, tuple[int, ...]]]
     """Where each tensor goes among the values, and its shape without the batch."""
 
+    @property
+    def is_constant(self) -> bool:
+        """Whether all points have the same loading and noise."""
+        return not self.layout.entries[self.layout.sections[LOADING] : self.layout.sections[NOISE + 1], 3].any()
+
     def values(self, batch: tuple[int, ...]) -> np.ndarray:
         """``(series, values)``"""
         values = np.empty((*batch, self.spans[-1][0].stop))

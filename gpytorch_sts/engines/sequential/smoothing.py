@@ -7,9 +7,10 @@ import numpy as np
 
 from .algebra import Array, add_symmetric, advance, combine, copy, dot, multiply, position, read_loading, section, tidy
 from .compiler import counted, helper, over_series
-from .filtering import PUSH, ROW, SEGMENT, VECTORS, H, Series, begin, run, select
+from .filtering import begin, run
 from .lanes import WIDTH
 from .packing import LOADING, TRANSITION, TRANSPOSED, Layout
+from .series import PUSH, ROW, SEGMENT, VECTORS, H, Series, select
 
 
 class Report(NamedTuple):
@@ -103,7 +104,7 @@ def smoother(
     first: int, stop: int, layout: Layout, batch: Series, resumed: bool, states: Array, reports: Report, scores: bool
 ) -> None:
     """Fill ``reports``. A series whose covariance is not positive definite gets NaN as its first ``precision``."""
-    width, full = states.shape[1:]
+    _, width, full = states.shape
     no_tape, out = np.empty((0, width, full)), np.empty((2, full))
     spreads = np.zeros((reports.mean.shape[1], reports.mean.shape[2], width))
     for b in range(first, stop):
@@ -131,7 +132,7 @@ def propagator(first: int, stop: int, layout: Layout, values: Array, rows: Array
     for b in range(first, stop):
         state, ahead, own = np.zeros((layout.size, full)), np.zeros((layout.size, full)), values[b]
         for n in range(shocks.shape[1]):
-            multiply(layout, own, TRANSITION, rows[b % len(rows), n], state, ahead, full)
+            multiply(layout, own, TRANSITION, rows[b % len(rows), n], state, ahead, 0, full)
             for i in range(layout.size):
                 for c in range(columns):
                     state[i, c] = ahead[i, c] + shocks[b, n, i, c]

@@ -12,7 +12,7 @@ from tqdm.auto import tqdm
 from ...kernels.parameters import whole_number
 from ...processes.chain import require_definite
 from .objective import Objective, probe, score, training
-from .optimizers import OPTIMIZERS
+from .optimizers import OPTIMIZERS, SAME_OPTIMUM
 from .result import FitResult
 from .scales import Scales
 from .starts import Starts
@@ -36,8 +36,8 @@ def fit(
     Args:
         model: any ``ExactGP``. It keeps its mode and dtype; L-BFGS works in float64 meanwhile.
         optimizer: ``"lbfgs"`` or ``"adam"``.
-        restarts: the number of starting points, the first included. By default 3, or 6 if a period or ARMA
-            coefficients are learned.
+        restarts: the number of starting points, the first included. By default 6 if a period or ARMA
+            coefficients are learned, and otherwise up to 4, until two end at the best optimum.
         seed: of the random starting points. torch's global generator is left alone.
         max_iter: the most evaluations for one start: by default 500 for L-BFGS and 2,000 for Adam.
         progress: whether to show a progress bar. By default one appears after three seconds.
@@ -59,8 +59,8 @@ def fit(
             objective = Objective(model, starts.coordinates, next(starts.points(1, seed)))
             observed, rank = _require_enough(objective)
             starts.coordinates = objective.coordinates
-            points = list(starts.points(count or (6 if starts.has_many_optima else 3), seed))
-            converged = _search(objective, points, optimizer, limit, progress)
+            points = list(starts.points(count or (6 if starts.has_many_optima else 4), seed))
+            converged = _search(objective, points, bool(count) or starts.has_many_optima, optimizer, limit, progress)
         finally:
             for parameter, value in originals:
                 parameter.data.copy_(value)
@@ -108,12 +108,12 @@ def _require_enough(objective: Objective) -> tuple[Tensor, Tensor]:
 
 
 def _search(
-    objective: Objective, points: list[list[Tensor]], optimizer: str, limit: int, progress: bool | None
+    objective: Objective, points: list[list[Tensor]], try_all: bool, optimizer: str, limit: int, progress: bool | None
 ) -> np.ndarray:
     """Run from each start, and say for each problem whether a run that reached its best loss converged."""
     if not objective.coordinates:
         return np.ones(objective.problems, bool)
-    settled, errors = np.full(objective.problems, np.inf), []
+    settled, wanted, errors = np.full(objective.problems, np.inf), np.ones(objective.problems, bool), []
     options: Any = {"disable": progress is False, "delay": 0 if progress else 3, "leave": bool(progress)}
     with tqdm(total=len(points), desc="fit", unit="start", miniters=0, **options) as bar:
 
@@ -125,11 +125,15 @@ def _search(
 
         for point in points:
             try:
-                outcome = OPTIMIZERS[optimizer][0](loss, objective.flatten(point), limit)
+                outcome = OPTIMIZERS[optimizer][0](loss, objective.flatten(point), limit, wanted, settled)
+                with np.errstate(invalid="ignore"):
+                    wanted &= try_all | ~(np.abs(outcome.loss - settled) < SAME_OPTIMUM)
                 settled = np.minimum(settled, np.where(outcome.converged, outcome.loss, np.inf))
             except (RuntimeError, ArithmeticError) as error:
                 errors.append(error)
             bar.update()
+            if not wanted.any():
+                break
     if len(errors) == len(points):
         raise errors[-1]
     if errors:

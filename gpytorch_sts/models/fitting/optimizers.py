@@ -14,6 +14,8 @@ Loss = Callable[[Array, Array], tuple[Array, Array]]
 
 _MEMORY = 20
 _LONGEST_STEP = 1.5
+SAME_OPTIMUM = 0.01
+"""Two runs whose losses level out this close to each other have found the same optimum."""
 
 
 class Outcome(NamedTuple):
@@ -50,10 +52,13 @@ class _Curvature:
         return result
 
 
-def lbfgs(function: Loss, z: Array, limit: int) -> Outcome:
-    """Every round evaluates one trial point for each unfinished problem, which then accepts it or backs off."""
+def lbfgs(function: Loss, z: Array, limit: int, wanted: Array, known: Array) -> Outcome:
+    """Every round evaluates one trial point for each unfinished problem, which then accepts it or backs off.
+
+    Only the ``wanted`` problems run, and one that levels out just above the loss of a ``known`` optimum ends there.
+    """
     z = z.copy()
-    loss, gradient = function(z, np.ones(len(z), bool))
+    loss, gradient = function(z, wanted)
     curvature, direction, length = _Curvature(z.shape), np.zeros_like(z), np.ones(len(z))
     active, converged = np.isfinite(loss), np.zeros(len(z), bool)
     fresh, gained, stalled = active.copy(), np.full(len(z), np.inf), np.zeros(len(z), bool)
@@ -65,7 +70,7 @@ def lbfgs(function: Loss, z: Array, limit: int) -> Outcome:
         converged |= (
             active & fresh & ((np.abs(gradient).max(1) < 1e-6) | (np.maximum(-slope, gained / 100) < resolution))
         )
-        active &= ~converged
+        active &= ~converged & ~(fresh & (known < loss) & (loss < known + SAME_OPTIMUM) & (-slope < SAME_OPTIMUM))
         if not active.any():
             break
         step = np.where(active[:, None], length[:, None] * direction, 0.0)
@@ -92,11 +97,11 @@ def lbfgs(function: Loss, z: Array, limit: int) -> Outcome:
     return Outcome(loss, converged)
 
 
-def adam(function: Loss, z: Array, limit: int) -> Outcome:
+def adam(function: Loss, z: Array, limit: int, wanted: Array, known: Array) -> Outcome:
     """A problem's rate is halved whenever its loss stops falling, and it has converged when the rate is negligible."""
     z, rate, lowest = z.copy(), np.full(len(z), 0.1), np.full(len(z), np.inf)
     best, mean, square, waited = z.copy(), np.zeros_like(z), np.zeros_like(z), np.zeros(len(z), int)
-    active = np.ones(len(z), bool)
+    active = wanted.copy()
     for count in range(1, limit + 1):
         loss, gradient = function(z, active)
         waited = np.where(loss < lowest - 1e-7 - 1e-9 * np.abs(np.nan_to_num(loss, posinf=0)), 0, waited + 1)
