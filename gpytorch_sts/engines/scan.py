@@ -136,7 +136,7 @@ def smooth(system: System, targets: Tensor, readout: Readout) -> Smoothed:
     diagonal = (precision + gain.mT @ curvature @ gain)[..., 0, 0]
 
     mean, covariance, score, curvature = (take(x, readout.points, -3) for x in (mean, covariance, score, curvature))
-    weights = readout.weights
+    weights = readout.weights.expand(*readout.weights.shape[:-3], readout.points.shape[-1], -1, -1)
     spread = weights if readout.scores else weights @ covariance
     filtered_mean, filtered_variance = weights @ mean, (spread * weights).sum(-1)
     shift, gained = spread @ score, (spread @ curvature * spread).sum(-1)

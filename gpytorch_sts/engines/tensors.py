@@ -1,5 +1,7 @@
 """Small tensor helpers shared by all layers."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 from torch._subclasses.fake_tensor import FakeTensor
@@ -34,3 +36,19 @@ def join(*parts: Tensor, dim: int = -1) -> Tensor:
     """Concatenate along the negative dimension ``dim``, broadcasting the dimensions before it."""
     batch = broadcast(*(part.shape[:dim] for part in parts))
     return torch.cat([part.expand(*batch, *part.shape[dim:]) for part in parts], dim)
+
+
+class _InnerProducts(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, columns: Tensor) -> Tensor:
+        ctx.save_for_backward(columns)
+        return columns.mT @ columns
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> Tensor:
+        return ctx.saved_tensors[0] @ (grad + grad.mT)
+
+
+def inner_products(columns: Tensor) -> Tensor:
+    """``columns.mT @ columns``, with one large tensor in the backward pass where autograd would make four."""
+    return _InnerProducts.apply(columns)

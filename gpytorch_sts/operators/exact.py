@@ -20,10 +20,11 @@ from ..processes.limits import LARGE_DENSE, MAX_DENSE
 
 _ITERATIVE = tuple(f"linear_operator.utils.{name}" for name in ("linear_cg", "lanczos"))
 _CAUSES = (
-    "Usual causes: a stock sum or product at the root of the kernel (wrap it in gpytorch_sts.as_state_space), the "
-    "stock loss after `import botorch` or under observation_nan_policy (use gpytorch_sts.ExactMarginalLogLikelihood), "
-    "the stock leave-one-out loss (use gpytorch_sts.LeaveOneOutPseudoLikelihood), a kernel without a state-space "
-    "form, MultitaskKernel, or asking for covariance_matrix."
+    "Usual causes: a stock sum, product or ScaleKernel at the root of the kernel (wrap it in "
+    "gpytorch_sts.as_state_space, or put this package's kernel on the left of + and *), the stock loss after "
+    "`import botorch` or under observation_nan_policy (use gpytorch_sts.ExactMarginalLogLikelihood), the stock "
+    "leave-one-out loss (use gpytorch_sts.LeaveOneOutPseudoLikelihood), a kernel without a state-space form, "
+    "MultitaskKernel, or asking for covariance_matrix."
 )
 
 

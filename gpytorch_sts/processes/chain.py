@@ -10,7 +10,7 @@ from torch import Tensor
 from ..engines import engine_for
 from ..engines.diffuse import FlatStates, flat_states
 from ..engines.system import Block, Readout, Smoothed, System, Whitened, loadings
-from ..engines.tensors import any_true, broadcast, take
+from ..engines.tensors import any_true, broadcast, inner_products, take
 from .flat import first_observed, not_before, ordinary_sizes
 from .limits import MAX_STATES, MAX_TABLE, check_states
 from .process import Factor, Parameters, Process, Term, with_regressors
@@ -160,7 +160,7 @@ class Chain:
 
     def gram(self, innovations: Tensor, centred: bool = False) -> Tensor:
         """Inner products of the innovations' columns, over all observations so far."""
-        gram = innovations.mT @ innovations
+        gram = inner_products(innovations)
         if self.state is None:
             return gram
         if not centred:
@@ -180,10 +180,17 @@ class Chain:
         innovations, logdet, _, _ = self.whiten(targets, centred=True)
         if self.sizes is None:
             return innovations.square().sum(-2), logdet, 0
-        flat = flat_states(self.gram(innovations, centred=True), targets.shape[-1])
-        squares, unit = flat.mean(innovations).square().sum(-2), self.sizes[..., self.flat_indices]
+        gram = self.gram(innovations, centred=True)
+        flat = flat_states(gram, targets.shape[-1])
+        with torch.no_grad():  # the value needs the digits of the residuals; its gradient is cheaper through gram
+            squares = flat.mean(innovations).square().sum(-2)
+            if self.state is not None:
+                squares = squares + (self.state.gram[..., 1:, 1:] @ flat.estimate * flat.estimate).sum(-2)
+        if gram.requires_grad:
+            rough = flat.mean(flat.mean(gram).mT).diagonal(dim1=-2, dim2=-1)
+            squares = squares + (rough - rough.detach())
+        unit = self.sizes[..., self.flat_indices]
         if self.state is not None:
-            squares = squares + (self.state.gram[..., 1:, 1:] @ flat.estimate * flat.estimate).sum(-2)
             logdet = logdet - flat_states(self.state.gram).logdet(unit)
         return squares, logdet + flat.logdet(unit), flat.rank
 

@@ -30,6 +30,8 @@ def fit():
     start = time.perf_counter()
     sts.fit(sts.StructuralGP(*sts.datasets.nile(), sts.LocalLevelKernel(), diffuse=True))
     return time.perf_counter() - start
+with sts.settings.engine("scan"):  # torch too has things to load on first use
+    fit()
 print(fit() - fit())
 """
 

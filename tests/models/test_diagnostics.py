@@ -27,11 +27,15 @@ def test_residuals_scores_and_tests_match_statsmodels():
     theirs = peer.smooth([15098.5, 1469.18])
     assert checks.residuals[0].isnan()
     close(checks.residuals[1:], theirs.standardized_forecasts_error[0, 1:], 1e-8)
-    outliers = theirs.smoothed_measurement_disturbance[0] / np.sqrt(15098.5 - theirs.smoothed_measurement_disturbance_cov[0, 0])
-    breaks = theirs.smoothed_state_disturbance[0, :-1] / np.sqrt(1469.18 - theirs.smoothed_state_disturbance_cov[0, 0, :-1])
+    outliers = theirs.smoothed_measurement_disturbance[0] / np.sqrt(
+        15098.5 - theirs.smoothed_measurement_disturbance_cov[0, 0]
+    )
+    breaks = theirs.smoothed_state_disturbance[0, :-1] / np.sqrt(
+        1469.18 - theirs.smoothed_state_disturbance_cov[0, 0, :-1]
+    )
     close(checks.outlier_scores, outliers, 1e-7)
     close(checks.break_scores[1:], breaks, 1e-7)
-    close(torch.stack(checks.ljung_box), theirs.test_serial_correlation("ljungbox", 9)[0, :, -1], 1e-7)
+    close(torch.stack(checks.ljung_box), theirs.test_serial_correlation("ljungbox", lags=9)[0, :, -1], 1e-7)
     close(torch.stack(checks.normality), theirs.test_normality("jarquebera")[0, :2], 1e-7)
     close(torch.stack(checks.heteroskedasticity), theirs.test_heteroskedasticity("breakvar")[0], 1e-7)
 

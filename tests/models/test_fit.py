@@ -115,7 +115,9 @@ def test_each_series_of_a_batch_converges_as_it_would_alone():
 
 
 def test_shared_parameters_maximise_the_sum():
-    model = sts.StructuralGP(torch.arange(50), torch.randn(3, 50).cumsum(-1) + torch.randn(3, 50), sts.LocalLevelKernel())
+    model = sts.StructuralGP(
+        torch.arange(50), torch.randn(3, 50).cumsum(-1) + torch.randn(3, 50), sts.LocalLevelKernel()
+    )
     sts.fit(model)
     model.log_likelihood().sum().backward()
     assert max(parameter.grad.abs().max() for parameter in model.parameters()) < 1e-3

@@ -176,7 +176,11 @@ REAL = {
         {"level": "lltrend", "freq_seasonal": [{"period": 365.25 / 7, "harmonics": 3}]},
     ),
     "unemployment": (unemployment, lambda: sts.LocalLinearTrendKernel(step=1), {"level": "lltrend"}),
-    "unemployment-cycle": (unemployment, lambda: sts.LocalLevelKernel() + sts.CycleKernel(), {"level": "llevel", **CYCLE}),
+    "unemployment-cycle": (
+        unemployment,
+        lambda: sts.LocalLevelKernel() + sts.CycleKernel(),
+        {"level": "llevel", **CYCLE},
+    ),
     "unemployment-ar": (
         unemployment,
         lambda: sts.LocalLevelKernel() + sts.ARMAKernel(order=(2, 0)),

@@ -16,7 +16,7 @@ from .. import scan
 from ..system import Readout, Smoothed, System, Whitened, map_system
 from .filtering import adjoint, forward
 from .packing import LEARNED_TRANSITION, Packed, pack, padded
-from .series import SEGMENT, Series
+from .series import SEGMENT, VECTORS, Series
 from .smoothing import Report, propagator, smoother
 
 STEADY_FROM = 256
@@ -56,6 +56,11 @@ def _series(system: System, packed: Packed, targets: Tensor, record: bool) -> tu
     return series, states.reshape(count, *states.shape[-2:])
 
 
+def _scratch(square: tuple[int, ...], taped: bool = False) -> list[tuple[int, ...]]:
+    """The shapes of ``work``, ``rows`` and ``tape`` for states of this shape."""
+    return [(3, *square), (2, VECTORS, square[1]), (2 * SEGMENT * taped, *square)]
+
+
 def _tensor(array: np.ndarray, batch: Sequence[int]) -> Tensor:
     return torch.from_numpy(array.reshape((*batch, *array.shape[1:])))
 
@@ -89,15 +94,19 @@ class _Whiten(torch.autograd.Function):
         saved = np.empty((count, segments if taped else 0, *states.shape[1:]))
         may_settle = points >= STEADY_FROM and packed.is_constant and not taped
         sources, logdets = np.zeros((count, segments if may_settle else 0), np.int64), np.zeros(count)
-        arguments = count, points * states[0].size, layout, series, system.covariance is not None, saved, sources
-        forward(*arguments, states, logdets)
+        work, arguments = points * states[0].size, (layout, series, system.covariance is not None, saved, sources)
+        forward(count, work, _scratch(states.shape[1:]), *arguments, states, logdets)
 
         innovations = _tensor(series.innovations, batch)
         mean = _tensor(states[:, : layout.size, layout.width : layout.width + targets.shape[-1]], batch)
         covariance = _tensor(states[:, : layout.size, : layout.size], batch)
         ctx.mark_non_differentiable(mean, covariance)
         ctx.save_for_backward(innovations, targets, *tensors)
-        ctx.run = system, packed, arguments
+        ctx.run = (
+            system,
+            packed,
+            (count, work, [*_scratch(states.shape[1:], taped), (3, *states.shape[1:])], *arguments),
+        )
         return innovations, _tensor(logdets, batch), mean, covariance
 
     @staticmethod
@@ -106,7 +115,7 @@ class _Whiten(torch.autograd.Function):
         _, *inputs = ctx.saved_tensors
         if torch.is_grad_enabled():
             return None, None, None, *_through_scan(scan.whiten, system, 1, inputs, (in_innovations, in_logdet))
-        batch, series = tuple(in_logdet.shape), arguments[3]
+        batch, series = tuple(in_logdet.shape), arguments[4]
         in_values, in_targets = np.zeros(series.values.shape), np.zeros(series.targets.shape)
         adjoint(*arguments, _array(in_innovations, batch, 2), _array(in_logdet, batch, 0), in_values, in_targets)
         arrays = [in_targets.reshape(in_innovations.shape), *packed.unpack(in_values, batch)]
@@ -149,7 +158,10 @@ def smooth(system: System, targets: Tensor, readout: Readout) -> Smoothed:
         results.append(np.zeros((count, points)))
         where = _array(readout.points, batch, 1, share=True), _array(readout.weights, batch, 3, share=True)
         resumed, report = system.covariance is not None, Report(*where, *results)
-        smoother(count, points * states[0].size, packed.layout, series, resumed, states, report, readout.scores)
+        scratch = [*_scratch(states.shape[1:]), (*reads, packed.layout.width)]
+        smoother(
+            count, points * states[0].size, scratch, packed.layout, series, resumed, states, report, readout.scores
+        )
         return tuple(_tensor(result, batch) for result in results)
 
     def same(system: System, targets: Tensor, weights: Tensor) -> Smoothed:
@@ -164,7 +176,8 @@ def propagate(system: System, shocks: Tensor) -> Tensor:
     def compiled() -> Tensor:
         pushes, rows = _array(shocks, batch, 3), _array(system.rows, batch, 1, share=True)
         out = np.zeros((*pushes.shape[:2], pushes.shape[3]))
-        propagator(len(out), pushes[0].size, packed.layout, packed.values(batch), rows, pushes, out)
+        scratch = [(2, packed.layout.size, padded(pushes.shape[3]))]
+        propagator(len(out), pushes[0].size, scratch, packed.layout, packed.values(batch), rows, pushes, out)
         return _tensor(out, batch)
 
     return _ScanBackward.apply(compiled, lambda *args: [scan.propagate(*args)], system, 1, shocks, *packed.tensors)

@@ -87,6 +87,15 @@ def add_symmetric(size: int, source: Array, vectors: Array, h: int, q: int, out:
 
 
 @helper
+def clear(matrices: Array) -> None:
+    for k in range(matrices.shape[0]):
+        matrix = matrices[k]
+        for i in range(matrices.shape[1]):
+            for j in range(0, matrices.shape[2], WIDTH):
+                store(matrix, i, j, 0.0)
+
+
+@helper
 def copy(source: Array, out: Array) -> None:
     for i in range(source.shape[0]):
         for j in range(0, source.shape[1], WIDTH):

@@ -1,13 +1,20 @@
-"""How this package calls numba."""
+"""How this package calls numba.
 
-from collections.abc import Callable
+Compiled code allocates nothing. It can then go without reference counting, which would dominate a small step and a
+good part of the compilation.
+"""
+
+import gc
+import math
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numba
+import numpy as np
 import torch
 
-_OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True, "no_rewrites": True}
+_OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": False}
 _WORK_PER_THREAD = 200_000  # multiplications, roughly; below this a thread costs more than it saves
 
 
@@ -23,30 +30,44 @@ def _internal(**options: Any) -> Callable[[Any], Any]:
     return decorate
 
 
-# Helpers allocate nothing, so they go without reference counting, which would otherwise dominate a small step.
-helper = _internal(_nrt=False)
-inlined = _internal(_nrt=False, forceinline=True)
-counted = _internal()  # a function that returns arrays must count its references to them
+helper = _internal()
+inlined = _internal(forceinline=True)
+
+
+def _aligned(shape: tuple[int, ...]) -> np.ndarray:
+    """Zeros that start on a cache line."""
+    size = math.prod(shape)
+    buffer = np.zeros(size + 8)
+    return buffer[-buffer.ctypes.data % 64 // 8 :][:size].reshape(shape)
 
 
 def over_series(function: Callable[..., None]) -> Callable[..., None]:
-    """Compile ``function(first, stop, *args)``, which handles a range of series, and spread a batch over threads.
+    """Compile ``function(first, stop, *scratch, *args)``, which handles a range of series, and spread it over threads.
 
-    The result is called with the number of series and the work in one, then ``args``. Threads end with the call, so
-    a forked process inherits none.
+    The result is called with the number of series, the work in one, the shapes of the scratch arrays, and ``args``.
+    Threads end with the call, so a forked process inherits none.
     """
     try:
         compiled = numba.njit(cache=True, **_OPTIONS)(function)
     except RuntimeError:  # neither the package's folder nor the user's cache can be written to
         compiled = numba.njit(**_OPTIONS)(function)
 
-    def run(count: int, work: int, *args: Any) -> None:
+    def run(count: int, work: int, scratch: Sequence[tuple[int, ...]], *args: Any) -> None:
+        def piece(k: int, pieces: int) -> None:
+            compiled(k * count // pieces, (k + 1) * count // pieces, *map(_aligned, scratch), *args)
+
+        if not compiled.overloads and gc.isenabled():  # the compiler's objects would set off sweeps of all of torch's
+            gc.disable()
+            try:
+                compiled(0, 0, *map(_aligned, scratch), *args)
+            finally:
+                gc.enable()
         threads = min(torch.get_num_threads(), count, count * work // _WORK_PER_THREAD)
         if threads <= 1:
-            compiled(0, count, *args)
+            piece(0, 1)
             return
         pieces = min(count, 8 * threads)
         with ThreadPoolExecutor(threads) as pool:
-            list(pool.map(lambda k: compiled(k * count // pieces, (k + 1) * count // pieces, *args), range(pieces)))
+            list(pool.map(piece, range(pieces), [pieces] * pieces))
 
     return run

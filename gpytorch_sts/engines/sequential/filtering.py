@@ -6,13 +6,12 @@ The filter carries ``[P − C | M]``, where ``C`` is the covariance of the stati
 
 import math
 
-import numpy as np
-
 from .algebra import (
     Array,
     add_stationary,
     add_symmetric,
     advance,
+    clear,
     combine,
     copy,
     dot,
@@ -44,7 +43,6 @@ from .series import (
     ROW,
     SEGMENT,
     TARGET,
-    VECTORS,
     Gradients,
     H,
     Series,
@@ -146,6 +144,9 @@ def run(layout: Layout, series: Series, first: int, stop: int, work: Array, vect
 def forward(
     first: int,
     stop: int,
+    work: Array,
+    rows: Array,
+    tape: Array,
     layout: Layout,
     batch: Series,
     resumed: bool,
@@ -159,11 +160,10 @@ def forward(
     Unless they are empty, ``saved`` receives a checkpoint for each segment, and ``sources`` the point whose gain the
     segment kept in the steady state, or zero.
     """
-    _, width, full = states.shape
-    no_tape = np.empty((0, width, full))
     for b in range(first, stop):
-        work, vectors, series = np.zeros((3, width, full)), np.zeros((VECTORS, full)), select(batch, b)
-        state, earlier = work[0], states[b]
+        clear(work)
+        clear(rows)
+        series, vectors, state, earlier = select(batch, b), rows[0], work[0], states[b]
         copy(earlier, state)
         begin(layout, series.values, resumed, state, work[2])
         count, source, moved = observed_length(series), 0, False
@@ -179,7 +179,7 @@ def forward(
                 logdets[b] += coast(layout, series, start, end, work, vectors)
                 tidy(layout.size, state)
                 continue
-            logdets[b] += run(layout, series, start, end, work, vectors, no_tape)
+            logdets[b] += run(layout, series, start, end, work, vectors, tape)
             source = 0
             if sources.shape[1] and (regular or not moved):
                 difference = change(layout.size, state, earlier, work[2])
@@ -254,6 +254,10 @@ def _reverse(
 def adjoint(
     first: int,
     stop: int,
+    work: Array,
+    rows: Array,
+    tape: Array,
+    replay: Array,
     layout: Layout,
     batch: Series,
     resumed: bool,
@@ -265,11 +269,11 @@ def adjoint(
     in_targets: Array,
 ) -> None:
     """Add each series' gradients to ``in_values`` and ``in_targets``, replaying the filter from its checkpoints."""
-    _, _, width, full = saved.shape
-    tape = np.empty((2 * SEGMENT if saved.shape[1] else 0, width, full))
     for b in range(first, stop):
-        work, replay, series = np.zeros((3, width, full)), np.zeros((3, width, full)), select(batch, b)
-        vectors, replay_vectors = np.zeros((VECTORS, full)), np.zeros((VECTORS, full))
+        clear(work)
+        clear(rows)
+        clear(replay)
+        series, vectors = select(batch, b), rows[0]
         grads = Gradients(in_innovations[b], in_logdets[b], in_values[b], in_targets[b])
         add_stationary(layout, series.values, 1.0, work[2])
         copy(work[2], replay[2])
@@ -278,7 +282,7 @@ def adjoint(
             end = min(start + SEGMENT, count)
             if len(tape):
                 copy(saved[b, start // SEGMENT], replay[0])
-                run(layout, series, start, end, replay, replay_vectors, tape)
+                run(layout, series, start, end, replay, rows[1], tape)
             if sources.shape[1] and sources[b, start // SEGMENT]:
                 coast_back(layout, series, start, end, sources[b, start // SEGMENT], grads, work, vectors)
             else:

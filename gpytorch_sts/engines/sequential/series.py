@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from .algebra import Array
-from .compiler import counted, helper
+from .compiler import helper
 
 SEGMENT = 32
 """Steps between checkpoints, and between calls of ``tidy``."""
@@ -25,7 +25,7 @@ class Series(NamedTuple):
     gains: Array
 
 
-@counted
+@helper
 def select(batch: Series, b: int) -> Series:
     rows = batch.rows[b % len(batch.rows)]
     record = batch.innovations[b], batch.deviations[b], batch.gains[b]

@@ -3,14 +3,24 @@
 import math
 from typing import NamedTuple
 
-import numpy as np
-
-from .algebra import Array, add_symmetric, advance, combine, copy, dot, multiply, position, read_loading, section, tidy
-from .compiler import counted, helper, over_series
+from .algebra import (
+    Array,
+    add_symmetric,
+    advance,
+    clear,
+    combine,
+    copy,
+    dot,
+    multiply,
+    position,
+    read_loading,
+    section,
+    tidy,
+)
+from .compiler import helper, over_series
 from .filtering import begin, run
-from .lanes import WIDTH
 from .packing import LOADING, TRANSITION, TRANSPOSED, Layout
-from .series import PUSH, ROW, SEGMENT, VECTORS, H, Series, select
+from .series import PUSH, ROW, SEGMENT, H, Series, select
 
 
 class Report(NamedTuple):
@@ -26,7 +36,7 @@ class Report(NamedTuple):
     precision: Array
 
 
-@counted
+@helper
 def _select(batch: Report, b: int) -> Report:
     return Report(
         batch.points[b % len(batch.points)],
@@ -101,36 +111,49 @@ def _backward(
 
 @over_series
 def smoother(
-    first: int, stop: int, layout: Layout, batch: Series, resumed: bool, states: Array, reports: Report, scores: bool
+    first: int,
+    stop: int,
+    work: Array,
+    rows: Array,
+    tape: Array,
+    spreads: Array,
+    layout: Layout,
+    batch: Series,
+    resumed: bool,
+    states: Array,
+    reports: Report,
+    scores: bool,
 ) -> None:
     """Fill ``reports``. A series whose covariance is not positive definite gets NaN as its first ``precision``."""
-    _, width, full = states.shape
-    no_tape, out = np.empty((0, width, full)), np.empty((2, full))
-    spreads = np.zeros((reports.mean.shape[1], reports.mean.shape[2], width))
     for b in range(first, stop):
-        work, vectors = np.zeros((3, width, full)), np.zeros((VECTORS, full))
-        series, report = select(batch, b), _select(reports, b)
+        clear(work)
+        clear(rows)
+        series, report, vectors, out = select(batch, b), _select(reports, b), rows[0], rows[1]
         copy(states[b], work[0])
         begin(layout, series.values, resumed, work[0], work[2])
         done, logdet = 0, 0.0
         for at in range(len(report.points) + 1):
             end = report.points[at] + 1 if at < len(report.points) else len(series.rows)
-            logdet += run(layout, series, done, end, work, vectors, no_tape)
+            logdet += run(layout, series, done, end, work, vectors, tape)
             if at < len(report.points):
                 _read_filtered(layout, report, at, scores, work, out, spreads[at])
             done = end
-        _backward(layout, series, report, scores, np.zeros((2, width, full)), np.zeros((VECTORS, full)), spreads)
+        clear(work)
+        clear(rows)
+        _backward(layout, series, report, scores, work, vectors, spreads)
         if math.isnan(logdet):
             report.precision[0] = math.nan
 
 
 @over_series
-def propagator(first: int, stop: int, layout: Layout, values: Array, rows: Array, shocks: Array, out: Array) -> None:
+def propagator(
+    first: int, stop: int, work: Array, layout: Layout, values: Array, rows: Array, shocks: Array, out: Array
+) -> None:
     """Add ``h · z`` to ``out`` for ``z ← A z + shocks``."""
-    columns = shocks.shape[3]
-    full = -(-columns // WIDTH) * WIDTH
+    columns, full = shocks.shape[3], work.shape[2]
     for b in range(first, stop):
-        state, ahead, own = np.zeros((layout.size, full)), np.zeros((layout.size, full)), values[b]
+        clear(work)
+        state, ahead, own = work[0], work[1], values[b]
         for n in range(shocks.shape[1]):
             multiply(layout, own, TRANSITION, rows[b % len(rows), n], state, ahead, 0, full)
             for i in range(layout.size):

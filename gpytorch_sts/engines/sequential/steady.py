@@ -22,7 +22,7 @@ MOVED = 1e-4
 def is_regular(series: Series, first: int, stop: int) -> bool:
     """Whether these points are all observed, and each is as far from the one before as that one is from its own."""
     regular = first > 0
-    for n in range(max(first, 1), stop):
+    for n in range(first + (not regular), stop):
         regular &= series.observed[n] & (series.rows[n] == series.rows[n - 1])
     return regular
 
@@ -34,7 +34,9 @@ def change(size: int, state: Array, earlier: Array, stationary: Array) -> float:
     for i in range(size):
         for j in range(i + 1):
             scale = (abs(state[i, i]) + stationary[i, i]) * (abs(state[j, j]) + stationary[j, j])
-            largest = max(largest, (state[i, j] - earlier[i, j]) ** 2 / scale) if scale > 0 else math.inf
+            moved = state[i, j] - earlier[i, j]
+            if not moved * moved < largest * scale:
+                largest = moved * moved / scale if scale > 0 else math.inf
     return math.sqrt(largest)
 
 

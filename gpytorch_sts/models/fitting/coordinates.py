@@ -6,7 +6,7 @@ from typing import Any, Literal
 import torch
 from torch import Tensor
 
-_KNEE = 0.1  # the share of its usual deviation below which a variance's coordinate turns from logarithmic to linear
+_KNEE = 0.3  # the share of its usual deviation below which a variance's coordinate turns from logarithmic to linear
 
 
 @dataclass(eq=False)

@@ -14,8 +14,9 @@ Loss = Callable[[Array, Array], tuple[Array, Array]]
 
 _MEMORY = 20
 _LONGEST_STEP = 1.5
+_NEAR = 0.5
 SAME_OPTIMUM = 0.01
-"""Two runs whose losses level out this close to each other have found the same optimum."""
+"""Two runs whose losses end this close to each other have found the same optimum."""
 
 
 class Outcome(NamedTuple):
@@ -55,7 +56,7 @@ class _Curvature:
 def lbfgs(function: Loss, z: Array, limit: int, wanted: Array, known: Array) -> Outcome:
     """Every round evaluates one trial point for each unfinished problem, which then accepts it or backs off.
 
-    Only the ``wanted`` problems run, and one that levels out just above the loss of a ``known`` optimum ends there.
+    Only the ``wanted`` problems run, and one that is plainly arriving at the loss of a ``known`` optimum ends there.
     """
     z = z.copy()
     loss, gradient = function(z, wanted)
@@ -70,7 +71,12 @@ def lbfgs(function: Loss, z: Array, limit: int, wanted: Array, known: Array) -> 
         converged |= (
             active & fresh & ((np.abs(gradient).max(1) < 1e-6) | (np.maximum(-slope, gained / 100) < resolution))
         )
-        active &= ~converged & ~(fresh & (known < loss) & (loss < known + SAME_OPTIMUM) & (-slope < SAME_OPTIMUM))
+        with np.errstate(invalid="ignore"):
+            above, promised = loss - known, -slope / 2
+            arriving = (above > 0) & (above < _NEAR) & (np.abs(promised - above) < above / 2 + SAME_OPTIMUM)
+        arriving &= active & fresh & ~converged
+        loss[arriving] = known[arriving]
+        active &= ~(converged | arriving)
         if not active.any():
             break
         step = np.where(active[:, None], length[:, None] * direction, 0.0)

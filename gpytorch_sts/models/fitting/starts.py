@@ -31,7 +31,7 @@ def _shaped(value: Tensor, parameter: Tensor, average: str = "geometric") -> Ten
         batch = parameter.shape[: parameter.dim() - tail]
         if batch == value.shape[:-1] and (tail or value.shape[-1] == 1):
             return (
-                value.reshape(*batch, *(1,) * (tail - 1), *value.shape[-1:][:tail])
+                value.reshape((*batch, *(1,) * (tail - 1), *value.shape[-1:][:tail]))
                 .to(parameter.device)
                 .expand(parameter.shape)
             )
