@@ -1,5 +1,7 @@
 """Small tensor helpers shared by all layers."""
 
+import math
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import torch
@@ -15,6 +17,21 @@ def readable(tensor: Tensor) -> bool:
 def any_true(mask: Tensor) -> bool:
     """``mask.any()``, and False where the values cannot be read."""
     return readable(mask) and bool(mask.any())
+
+
+def has_nan(values: Tensor) -> bool:
+    """Whether there is a NaN, or infinities of both signs; False where the values cannot be read."""
+    return readable(values) and math.isnan(values.detach().sum() if values.dim() else values.item())
+
+
+def remembered(tensor: Tensor, key: Hashable, function: Callable[[], Any]) -> Any:
+    """``function()``, kept with a short constant ``tensor``. Apart from that tensor it must depend on ``key`` alone."""
+    if tensor.requires_grad or tensor.numel() > 4096 or torch.is_inference_mode_enabled():
+        return function()
+    known = vars(tensor).setdefault("_remembered", {})
+    if key not in known:
+        known[key] = function()
+    return known[key]
 
 
 def broadcast(*shapes: tuple[int, ...]) -> torch.Size:

@@ -200,14 +200,11 @@ class StateSpaceKernel(Component, Kernel):
 
     @property
     def batch_shape(self) -> torch.Size:
-        return broadcast(self._batch_shape, *(kernel.batch_shape for kernel in self._parts()))
+        return self._batch_shape
 
     @batch_shape.setter
     def batch_shape(self, shape: torch.Size) -> None:
         self._batch_shape = shape
-
-    def _parts(self) -> Iterable[Kernel]:
-        return ()
 
     def _map_batch(self, function: Callable[[Tensor], Tensor], batch: torch.Size) -> Self:
         """A copy with ``function`` applied to every parameter, after expanding it to ``batch``."""

@@ -61,6 +61,14 @@ def _multiply(parts: list[list[Term]]) -> list[Term]:
     return terms
 
 
+def _batch_shapes(module: torch.nn.Module) -> Iterable[torch.Size]:
+    """Of all the kernels in a tree. GPyTorch's own search costs a tenth of a small training step."""
+    yield vars(module).get("_batch_shape", ())
+    for child in module._modules.values():
+        if isinstance(child, (Kernel, torch.nn.ModuleList)):
+            yield from _batch_shapes(child)
+
+
 class _Composite(StateSpaceKernel):
     """Kernels joined by one operation: in state-space form if they all have one, and densely if not."""
 
@@ -83,8 +91,13 @@ class _Composite(StateSpaceKernel):
             kernels += kernel.kernels if plain else [kernel]
         return cls(*kernels)
 
-    def _parts(self) -> Iterable[Kernel]:
-        return self.kernels
+    @property
+    def batch_shape(self) -> torch.Size:
+        return broadcast(*_batch_shapes(self))
+
+    @batch_shape.setter
+    def batch_shape(self, shape: torch.Size) -> None:
+        self._batch_shape = shape
 
     @property
     def is_stationary(self) -> bool:

@@ -73,7 +73,7 @@ class DampedCosineKernel(StateSpaceKernel):
         return p.variance * torch.exp(-p.decay * lag) * torch.cos(2 * math.pi / p.period * lag - p.phase)
 
     def blocks(self, p: Values, gap: Tensor, start: Tensor) -> list[Block]:
-        angle, left = 2 * math.pi / p.period * gap, torch.exp(-p.decay * gap)
+        angle, left = 2 * math.pi / p.period * gap, (-p.decay * gap).exp_()
         first, cross = p.variance * p.phase.cos(), p.variance * p.phase.sin()
         second = first + 2 * cross * p.phase.tan()  # the choice that keeps Q positive for every valid phase
         return [

@@ -6,7 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..engines.system import Block
+from ..engines.system import Block, Matrix
+from ..engines.tensors import remembered
 from ..processes.component import Values
 from ..processes.limits import check_states
 from .base import StateSpaceKernel
@@ -47,15 +48,18 @@ class SeasonalKernel(StateSpaceKernel):
         waves = sum(torch.cos(j * angle) for j in range(1, self.harmonics + 1))
         return (p.initial_variance + p.seasonal_variance * torch.minimum(s, t)) * waves
 
-    def blocks(self, p: Values, gap: Tensor, start: Tensor) -> list[Block]:
+    def _turns(self, gap: Tensor) -> list[Matrix]:
         angles = torch.arange(1, self.harmonics + 1, device=gap.device)[:, None] * self._angle(gap)[..., None, :]
         sines = angles.sin()
         # A half turn must be exact, or rounding would let the data seem to determine a state that they never show.
         sines = sines - sines.detach() * ((sines.abs() < 1e-10) & (angles > 1))
+        return list(map(rotation, angles.cos().unbind(-2), sines.unbind(-2)))
+
+    def blocks(self, p: Values, gap: Tensor, start: Tensor) -> list[Block]:
         gained = p.seasonal_variance * gap
         shock, initial = diagonal(gained, gained), diagonal(p.initial_variance, p.initial_variance)
-        waves = zip(angles.cos().unbind(-2), sines.unbind(-2), strict=True)
-        return [Block(rotation(cos, sin), shock, initial, [1, 0]) for cos, sin in waves]
+        turns = remembered(gap, ("turns", self.period, self.harmonics), lambda: self._turns(gap))
+        return [Block(turn, shock, initial, [1, 0]) for turn in turns]
 
     def state_names(self, size: int) -> list[str]:
         return [f"{kind}_{j}" for j in range(1, self.harmonics + 1) for kind in ("value", "quadrature")]

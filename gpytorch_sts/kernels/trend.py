@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from ..engines.system import Block
+from ..engines.tensors import remembered
 from ..processes.component import Values
 from . import clocks
 from .base import StateSpaceKernel
@@ -82,10 +83,13 @@ class SmoothTrendKernel(LinearTrendKernel):
         )
 
     def blocks(self, p: Values, gap: Tensor, start: Tensor) -> list[Block]:
-        flow = self._flow(p, start, gap)
+        if self.knots is None and not hasattr(p, "decay"):
+            flow = remembered(gap, ("flow", self.step), lambda: self._flow(p, start, gap))
+        else:
+            flow = self._flow(p, start, gap)
         q11, q12, q22 = (p.slope_variance * entry for entry in flow[2:])
         if hasattr(p, "level_variance"):
-            q11 = torch.addcmul(q11, p.level_variance, gap * (self.step or 1))
+            q11 = torch.addcmul(q11, p.level_variance, gap, value=self.step or 1)
         initial = diagonal(p.initial_level_variance, p.initial_slope_variance)
         return [Block([[1, flow.gain], [0, flow.keep]], [[q11, q12], [q12, q22]], initial, [1, 0])]
 

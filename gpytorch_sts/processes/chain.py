@@ -10,7 +10,7 @@ from torch import Tensor
 from ..engines import engine_for
 from ..engines.diffuse import FlatStates, flat_states
 from ..engines.system import Block, Readout, Smoothed, System, Whitened, loadings
-from ..engines.tensors import any_true, broadcast, inner_products, take
+from ..engines.tensors import any_true, broadcast, has_nan, inner_products, take
 from .flat import first_observed, not_before, ordinary_sizes
 from .limits import MAX_STATES, MAX_TABLE, check_states
 from .process import Factor, Parameters, Process, Term, with_regressors
@@ -205,7 +205,7 @@ def anchored(process: Process, x: Tensor, observed: Tensor) -> Tensor:
 
 def require_definite(result: Tensor) -> None:
     """Raise if an engine marked a series as failed."""
-    if any_true(result.isnan()):
+    if has_nan(result):
         raise NotDefiniteError(
             "The covariance of the observations is not positive definite, or a parameter is not finite. Repeated "
             "times and deterministic components need noise above zero. If the times are far from the kernel's "

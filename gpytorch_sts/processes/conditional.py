@@ -8,7 +8,7 @@ from torch import Tensor
 from ..engines.diffuse import FlatStates
 from ..engines.sampler import simulate
 from ..engines.system import loadings
-from ..engines.tensors import any_true, join, take
+from ..engines.tensors import has_nan, join, take
 from .chain import Chain, Data, State, anchored, require_definite
 from .flat import first_observed, not_before
 from .likelihood import LOG_2PI, filled, running_flat_states
@@ -146,7 +146,7 @@ class Conditional(NamedTuple):
         counts all rows is right.
         """
         own, seen = self, None
-        if any_true(~rhs.detach().sum().isfinite()):
+        if has_nan(rhs.detach().sum() * 0):
             seen = ~rhs.isnan().any(-1)
             rhs = filled(rhs) * seen[..., None]
             own = self._replace(x=anchored(self.process, self.x, seen)) if self.given is None else self

@@ -16,11 +16,12 @@ from .. import scan
 from ..system import Readout, Smoothed, System, Whitened, map_system
 from .filtering import adjoint, forward
 from .packing import LEARNED_TRANSITION, Packed, pack, padded
+from .pair import forward_pair, places
 from .series import SEGMENT, VECTORS, Series
 from .smoothing import Report, propagator, smoother
 
-STEADY_FROM = 256
-"""The number of points from which the filter looks for a steady state."""
+SHORTCUTS_FROM = 256
+"""The number of points from which the filter looks for a steady state, or takes the loop for two states."""
 
 
 def _array(tensor: Tensor, batch: tuple[int, ...], dims: int, share: bool = False) -> np.ndarray:
@@ -90,12 +91,16 @@ class _Whiten(torch.autograd.Function):
         layout, batch, points = packed.layout, targets.shape[:-2], targets.shape[-2]
         series, states = _series(system, packed, targets, record)
         taped = record and layout.sections[-1] > layout.sections[LEARNED_TRANSITION]
-        count, segments = len(states), -(-points // SEGMENT)
+        count, segments, resumed = len(states), -(-points // SEGMENT), system.covariance is not None
         saved = np.empty((count, segments if taped else 0, *states.shape[1:]))
-        may_settle = points >= STEADY_FROM and packed.is_constant and not taped
+        may_settle = points >= SHORTCUTS_FROM and packed.is_constant and not taped
         sources, logdets = np.zeros((count, segments if may_settle else 0), np.int64), np.zeros(count)
-        work, arguments = points * states[0].size, (layout, series, system.covariance is not None, saved, sources)
-        forward(count, work, _scratch(states.shape[1:]), *arguments, states, logdets)
+        work, arguments = points * states[0].size, (layout, series, resumed, saved, sources)
+        if points >= SHORTCUTS_FROM and layout.size <= 2 and targets.shape[-1] == 1 and not (record or resumed):
+            series.innovations.fill(0.0)
+            forward_pair(count, work, [], places(layout), series, layout.width, states, logdets)
+        else:
+            forward(count, work, _scratch(states.shape[1:]), *arguments, states, logdets)
 
         innovations = _tensor(series.innovations, batch)
         mean = _tensor(states[:, : layout.size, layout.width : layout.width + targets.shape[-1]], batch)

@@ -6,7 +6,7 @@ good part of the compilation.
 
 import gc
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
@@ -34,11 +34,13 @@ helper = _internal()
 inlined = _internal(forceinline=True)
 
 
-def _aligned(shape: tuple[int, ...]) -> np.ndarray:
-    """Zeros that start on a cache line."""
-    size = math.prod(shape)
-    buffer = np.zeros(size + 8)
-    return buffer[-buffer.ctypes.data % 64 // 8 :][:size].reshape(shape)
+def _aligned(shapes: Sequence[tuple[int, ...]]) -> Iterator[np.ndarray]:
+    """Arrays of zeros, whose lanes do not straddle cache lines."""
+    buffer = np.zeros(sum(map(math.prod, shapes)) + 8)
+    offset = -buffer.__array_interface__["data"][0] % 64
+    for shape in shapes:
+        yield np.ndarray(shape, float, buffer, offset)
+        offset += 8 * math.prod(shape)
 
 
 def over_series(function: Callable[..., None]) -> Callable[..., None]:
@@ -54,12 +56,12 @@ def over_series(function: Callable[..., None]) -> Callable[..., None]:
 
     def run(count: int, work: int, scratch: Sequence[tuple[int, ...]], *args: Any) -> None:
         def piece(k: int, pieces: int) -> None:
-            compiled(k * count // pieces, (k + 1) * count // pieces, *map(_aligned, scratch), *args)
+            compiled(k * count // pieces, (k + 1) * count // pieces, *_aligned(scratch), *args)
 
         if not compiled.overloads and gc.isenabled():  # the compiler's objects would set off sweeps of all of torch's
             gc.disable()
             try:
-                compiled(0, 0, *map(_aligned, scratch), *args)
+                compiled(0, 0, *_aligned(scratch), *args)
             finally:
                 gc.enable()
         threads = min(torch.get_num_threads(), count, count * work // _WORK_PER_THREAD)

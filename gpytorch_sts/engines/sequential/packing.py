@@ -65,18 +65,18 @@ def pack(system: System) -> Packed:
     slots: dict[int, int] = {}
     kinds: list[tuple[tuple[int, ...], bool]] = []
 
-    def slot(tensor: Tensor, dims: int = 1) -> int:
+    def slot(tensor: Any, dims: int = 1) -> int:
         if id(tensor) not in slots:
             slots[id(tensor)] = len(tensors)
             tensors.append(tensor)
-            kinds.append((tuple(tensor.shape[-dims:]) or (1,), tensor.requires_grad))
+            kinds.append((tuple(tensor.shape)[-dims:] or (1,), tensor.requires_grad))
         return slots[id(tensor)]
 
     def describe(matrix: Matrix | None) -> Any:
         """Tensors become their slots, and numbers become 1-tuples, so that the two never hash alike."""
-        if isinstance(matrix, Tensor):
-            return slot(matrix, 3)
-        return matrix and tuple(tuple(slot(e) if isinstance(e, Tensor) else (e,) for e in row) for row in matrix)
+        if not isinstance(matrix, (list, tuple)):
+            return None if matrix is None else slot(matrix, 3)
+        return tuple([tuple([(e,) if isinstance(e, (int, float)) else slot(e) for e in row]) for row in matrix])
 
     blocks = tuple(tuple(map(describe, (*block[:3], [block.loading]))) for block in system.blocks)
     noise = describe([[system.noise]])

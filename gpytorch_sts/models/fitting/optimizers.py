@@ -33,9 +33,14 @@ class _Curvature:
 
     def __init__(self, shape: tuple[int, ...]) -> None:
         self.steps, self.changes = np.zeros((2, _MEMORY, *shape))
-        self.weights = np.zeros((_MEMORY, shape[0]))
+        self.weights, self.diagonal = np.zeros((_MEMORY, shape[0])), np.ones(shape)
 
     def add(self, rows: Array, step: Array, change: Array) -> None:
+        """The recursion starts from a diagonal Hessian, itself updated by BFGS (Gilbert and Lemaréchal, 1989)."""
+        bend, old = _dot(step, change)[:, None], self.diagonal[rows]
+        old = old * _dot(change, change / old)[:, None] / bend
+        new = old + change**2 / bend - (old * step) ** 2 / _dot(step, old * step)[:, None]
+        self.diagonal[rows] = np.maximum(new, 1e-3 * old)
         for history, new in ((self.steps, step), (self.changes, change), (self.weights, 1 / _dot(step, change))):
             history[:, rows] = np.concatenate([new[None], history[:-1, rows]])
 
@@ -46,8 +51,9 @@ class _Curvature:
         for k in range(depth):
             shares.append(weights[k] * _dot(steps[k], result))
             result = result - shares[k][:, None] * changes[k]
-        size = np.where(weights[0] > 0, weights[0] * _dot(changes[0], changes[0]), 1 + 2 * np.abs(gradient).max(1))
-        result = result / size[:, None]
+        result = result / np.where(
+            weights[0, :, None] > 0, self.diagonal[rows], 1 + 2 * np.abs(gradient).max(1)[:, None]
+        )
         for k in reversed(range(depth)):
             result = result + (shares[k] - weights[k] * _dot(changes[k], result))[:, None] * steps[k]
         return result

@@ -1,4 +1,4 @@
-"""The steady-state shortcut against the plain recursion."""
+"""The steady state, and the loop for two states, against the plain recursion."""
 
 import math
 
@@ -7,6 +7,7 @@ import torch
 
 import gpytorch_sts as sts
 from gpytorch_sts.engines import sequential
+from tests.catalogue import CASES
 from tests.tools import close
 
 
@@ -46,7 +47,7 @@ def evaluate(kernel, diffuse, holes, monkeypatch):
 @pytest.mark.parametrize(("diffuse", "holes"), [(False, False), (True, True)])
 def test_it_equals_the_plain_recursion(kernel, diffuse, holes, monkeypatch):
     fast, share = evaluate(kernel(), diffuse, holes, monkeypatch)
-    monkeypatch.setattr(sequential, "STEADY_FROM", math.inf)
+    monkeypatch.setattr(sequential, "SHORTCUTS_FROM", math.inf)
     plain, none = evaluate(kernel(), diffuse, holes, monkeypatch)
     assert share > 0.3 and none == 0
     for actual, expected in zip(fast, plain, strict=True):
@@ -58,6 +59,23 @@ def test_a_covariance_that_starts_at_its_limit_keeps_exact_gradients(monkeypatch
         return sts.LocalLevelKernel(level_variance=1e-4, initial_variance=math.sqrt(1e-4 + 0.25e-8) - 0.5e-4, origin=-1)
 
     fast, _ = evaluate(kernel(), False, False, monkeypatch)
-    monkeypatch.setattr(sequential, "STEADY_FROM", math.inf)
+    monkeypatch.setattr(sequential, "SHORTCUTS_FROM", math.inf)
     for actual, expected in zip(fast, evaluate(kernel(), False, False, monkeypatch)[0], strict=True):
+        close(actual, expected, 1e-10)
+
+
+@pytest.mark.parametrize("name", ["level", "damped", "cycle-damped", "regression", "damped-cosine", "carma-1-0"])
+@pytest.mark.parametrize("noise", [1.0, 1e-7])
+@torch.no_grad()
+def test_the_loop_for_two_states_equals_the_general_one(name, noise, monkeypatch):
+    x = torch.cat([torch.rand(2, 500, 1).add(0.2).cumsum(-2), torch.randn(2, 500, 2)], -1)
+    y = torch.randn(2, 500).masked_fill(torch.rand(2, 500) < 0.2, torch.nan)
+    y[0, 400:], results = torch.nan, []
+    for shortest in (1, math.inf):
+        monkeypatch.setattr(sequential, "SHORTCUTS_FROM", shortest)
+        model = sts.StructuralGP(x, y, CASES[name].kernel())
+        model.likelihood.noise = noise
+        forecast = model.predict([[1000.0, 1, 1]])
+        results.append([model.log_likelihood(), forecast.mean, forecast.variance])
+    for actual, expected in zip(*results, strict=True):
         close(actual, expected, 1e-10)
