@@ -11,7 +11,7 @@ import matplotlib.pyplot as plt
 
 import gpytorch_sts as sts
 
-from .measure import StockGP, costs, stepper
+from .measure import StockGP, costs, once, stepper
 from .steps import data, structural_kernel
 
 MODELS = {
@@ -44,7 +44,7 @@ def growth(plot: Path) -> None:
         for size in sizes:
             step = stepper(StockGP(*data(size, regular), kernel()))
             step()
-            found += costs(step)
+            found += costs(step) if size < 10**7 else [once(step)[1]]
         cells = (
             f"N = {n:,}: {c.seconds * 1e3:,.1f} ms, {c.megabytes:,.0f} MB" for n, c in zip(sizes, found, strict=True)
         )
