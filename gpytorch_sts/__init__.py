@@ -1,6 +1,8 @@
 """GPyTorch kernels for structural time-series models, with exact training and prediction in O(N)."""
 
-from . import datasets, settings
+from typing import TYPE_CHECKING, Any
+
+from . import datasets, forecasting, settings
 from .engines.system import Block
 from .kernels.arma import ARMAKernel
 from .kernels.base import StateSpaceKernel
@@ -21,6 +23,22 @@ from .models.losses import ExactMarginalLogLikelihood, LeaveOneOutPseudoLikeliho
 from .models.means import InitialStateMean
 from .models.structural import StructuralGP
 
+if TYPE_CHECKING:
+    from .forecasting.many import forecast_many
+    from .forecasting.result import Forecast
+    from .forecasting.single import backtest, forecast
+else:
+
+    def __getattr__(name: str) -> Any:
+        """The forecasting layer is imported on first use."""
+        if name not in forecasting.MODULES:
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        return forecasting.load(name)
+
+    def __dir__() -> list[str]:
+        return __all__
+
+
 __all__ = [
     "ARMAKernel",
     "Block",
@@ -33,6 +51,7 @@ __all__ = [
     "ExactMarginalLogLikelihood",
     "ExponentialKernel",
     "FitResult",
+    "Forecast",
     "InitialStateMean",
     "LeaveOneOutPseudoLikelihood",
     "LinearTrendKernel",
@@ -46,7 +65,10 @@ __all__ = [
     "StructuralGP",
     "Variance",
     "as_state_space",
+    "backtest",
     "datasets",
     "fit",
+    "forecast",
+    "forecast_many",
     "settings",
 ]

@@ -1,7 +1,7 @@
 """Residual checks of a fitted model (Durbin and Koopman, 2012, sections 2.12 and 7.5)."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.stats
@@ -22,8 +22,8 @@ NOTABLE = 3.0
 class Test(NamedTuple):
     """One value for each series; NaN where there are too few residuals."""
 
-    statistic: Tensor
-    p_value: Tensor
+    statistic: Any
+    p_value: Any
 
 
 @dataclass(frozen=True)
@@ -107,12 +107,13 @@ def _break_scores(process: Process, parameters: Parameters, data: Data) -> Tenso
 
 
 @torch.no_grad()
-def diagnose(process: Process, parameters: Parameters, data: Data, lags: int | None) -> Diagnostics:
+def diagnose(process: Process, parameters: Parameters, data: Data, lags: int | None, used: Tensor | None = None) -> Diagnostics:
+    """``used`` marks the observations that a wide prior uses up, as a flat one would."""
     residuals, (error, variance) = (
         standardized_errors(process, parameters, data),
         leave_one_out(process, parameters, data),
     )
-    times = process.times(data.x)
+    residuals, times = residuals if used is None else residuals.masked_fill(used, torch.nan), process.times(data.x)
     in_order = timeline_of(times).sort(residuals).cpu().numpy()
     tests = torch.from_numpy(np.apply_along_axis(_tests, -1, in_order, lags)).to(residuals.device).unbind(-1)
     series = residuals, error * variance.rsqrt(), _break_scores(process, parameters, data).expand_as(residuals)
