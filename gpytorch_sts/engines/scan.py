@@ -126,7 +126,9 @@ def smooth(system: System, targets: Tensor, readout: Readout) -> Smoothed:
     h, gain, precision, errors, mean, covariance, a, failed = _filter(system, targets)
     precision = precision.masked_fill(failed.any(-3, keepdim=True), torch.nan)
     ahead = h @ a
-    backward = (a - gain * ahead).mT.flip(-3)
+    left = torch.eye(system.size, dtype=a.dtype, device=a.device) - gain * h
+    share = system.noise[..., None, None] * precision  # after a long gap, only this holds the digits along the gain
+    backward = ((left + (share * gain - left @ gain) * h) @ a).mT.flip(-3)
     pull = torch.where(system.observed[..., None, None], errors * precision, targets[..., None, :])
     zero = errors.new_zeros(())
     score = prefix.affine(zero.expand(1, *mean.shape[-2:]), backward, (ahead.mT * pull).flip(-3)).flip(-3)

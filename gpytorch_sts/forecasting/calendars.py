@@ -35,7 +35,7 @@ def calendar_of(index: pd.Index) -> Calendar:
     if len(index) == 1:
         if index.freq is None:
             raise ValueError("y has a single date, which shows no frequency. Give its index a freq, or use periods.")
-        longer = calendar_of(pd.Index([index[0] - k * index.freq for k in range(7, -1, -1)]))
+        longer = calendar_of(type(index)([index[0] - k * index.freq for k in (2, 1, 0)], freq=index.freq))
         return longer._replace(times=lambda labels: longer.times(labels) - longer.times(index))
     if isinstance(index, pd.TimedeltaIndex):
         return _elapsed(index)

@@ -42,6 +42,12 @@ def dated_diagnostics(mixture: Mixture, index: pd.Index, lags: int | None) -> Da
         used = (~data.targets.isnan()).cumsum(0) <= operator.x.shape[-1]
     lags = None if lags is None else whole_number(lags, "lags", 1)
     found = diagnose(operator.process, operator.parameters, data, lags, used)
-    residuals, outliers, breaks = (pd.Series(v.numpy(), index) for v in (found.residuals, found.outlier_scores, found.break_scores))
-    box, normal, even = (Test(*map(float, test)) for test in (found.ljung_box, found.normality, found.heteroskedasticity))
-    return DatedDiagnostics(residuals, outliers, breaks, box, normal, even, "\n".join(found._lines(list(index.astype(str)))))
+    residuals, outliers, breaks = (
+        pd.Series(v.numpy(), index) for v in (found.residuals, found.outlier_scores, found.break_scores)
+    )
+    box, normal, even = (
+        Test(*map(float, test)) for test in (found.ljung_box, found.normality, found.heteroskedasticity)
+    )
+    return DatedDiagnostics(
+        residuals, outliers, breaks, box, normal, even, "\n".join(found._lines(list(index.astype(str))))
+    )

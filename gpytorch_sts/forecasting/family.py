@@ -24,20 +24,20 @@ from ..kernels.trend import DampedTrendKernel
 from ..processes.component import Values
 
 # For each log ratio: its centre without seasons, its centre with a season of 12 steps or more, and its spread.
-# Variances are relative to the sum of the noise and of one step of the level's walk.
+# Variances are relative to the sum of the noise and of one step of the level's walk. The numbers were chosen on M3.
 PRIOR = {
-    "noise over walk": (-1.5, 0.5, 2.5),
-    "slope variance": (-1.5, -4.5, 2.5),
-    "slope memory": (1.3, 2.5, 1.2),
-    "drift variance": (-1.5, -5.0, 2.0),
-    "autoregressive variance": (-1.0, -1.0, 2.0),
-    "autoregressive memory": (0.5, 1.0, 1.0),
-    "season roll-off": (0.0, 0.0, 0.7),
-    "season variance": (0.0, 0.0, 3.0),
-    "season walk": (-4.0, -6.0, 2.0),
+    "noise over walk": (-0.8, 1.5, 2.1),
+    "slope variance": (-1.3, -5.8, 2.0),
+    "slope memory": (-0.1, 2.2, 0.9),
+    "drift variance": (-2.0, -3.9, 1.4),
+    "autoregressive variance": (-0.8, -0.1, 1.9),
+    "autoregressive memory": (0.8, 0.3, 0.9),
+    "season roll-off": (-0.2, -0.2, 0.6),
+    "season variance": (0.0, 0.2, 2.7),
+    "season walk": (-3.9, -6.0, 2.0),
 }
 _WIDE = math.log(1e7)  # of the level and the coefficients, which the data alone should settle
-_FIRST_HARMONICS, _LATER_HARMONICS = 26, 10
+_FIRST_HARMONICS, _LATER_HARMONICS = 18, 10
 
 
 class DriftingTrend(DampedTrendKernel):
@@ -105,8 +105,8 @@ class Family:
             self.centre[8 + 2 * k] -= math.log(max(period / 12, 1))
 
     def members(self, z: np.ndarray) -> np.ndarray:
-        """The members at standard normal coordinates ``(K, P)``."""
-        return (self.centre + self.spread * z).clip(-25, 25)
+        """The members at standard normal coordinates ``(K, P)``. Heavy tails leave room for very clean series."""
+        return (self.centre + self.spread * (z + 0.04 * z**3)).clip(-25, 25)
 
     def assign(self, members: np.ndarray, log_scale: np.ndarray | float = 0.0) -> Tensor:
         """Make the kernel a batch of these members ``(K, P)``, and return their noise variances ``(K, 1)``."""

@@ -42,7 +42,9 @@ def forecast_many(
     on_dask = hasattr(frame, "map_partitions")
     _check(frame, on_dask)
     count = checked_horizon(horizon)
-    run = functools.partial(_forecast_all, horizon=count, season_length=checked_seasons(season_length), level=checked_level(level))
+    run = functools.partial(
+        _forecast_all, horizon=count, season_length=checked_seasons(season_length), level=checked_level(level)
+    )
     frame = frame[_INPUTS]
     if on_dask:
         result = frame.shuffle(on="unique_id").map_partitions(run, meta=run(frame._meta), enforce_metadata=False)
@@ -65,12 +67,16 @@ def _check(frame: Any, on_dask: bool) -> None:
     if not (on_dask or isinstance(frame, pd.DataFrame)):
         raise TypeError(f"frame must be a pandas or Dask DataFrame, not {type(frame).__name__}.")
     if wrong := [name for name in _INPUTS if list(frame.columns).count(name) != 1]:
-        raise ValueError(f"frame needs one column each named unique_id, ds and y; check {wrong} in {list(frame.columns)}.")
+        raise ValueError(
+            f"frame needs one column each named unique_id, ds and y; check {wrong} in {list(frame.columns)}."
+        )
     if pd.api.types.infer_dtype(frame._meta["y"] if on_dask else frame["y"]) == "string":
         raise TypeError("The column y of frame holds text. Convert it to numbers, as pandas.to_numeric does.")
 
 
-def _spread(run: Callable[[pd.DataFrame], pd.DataFrame], tasks: list[pd.DataFrame], client: Any) -> Iterable[pd.DataFrame]:
+def _spread(
+    run: Callable[[pd.DataFrame], pd.DataFrame], tasks: list[pd.DataFrame], client: Any
+) -> Iterable[pd.DataFrame]:
     """The results in order. Tasks carry their data, so a cluster can run again what a lost worker held."""
     if client is not None:
         return (future.result() for future in client.map(run, tasks, pure=False))

@@ -41,7 +41,9 @@ class Mixture(NamedTuple):
         if not self.model.covar_module.batch_shape:
             return Estimate(means, np.sqrt(variances)).times(self.unit)
         centre = np.tensordot(self.weights, means, 1)
-        return Estimate(centre, np.sqrt(np.tensordot(self.weights, variances + (means - centre) ** 2, 1))).times(self.unit)
+        return Estimate(centre, np.sqrt(np.tensordot(self.weights, variances + (means - centre) ** 2, 1))).times(
+            self.unit
+        )
 
     def interval(self, estimate: Estimate, level: float) -> tuple[np.ndarray, np.ndarray]:
         half = scipy.special.stdtrit(self.freedom, 0.5 + level / 200) * estimate.deviation
@@ -56,7 +58,10 @@ class Mixture(NamedTuple):
     @torch.no_grad()
     def components(self) -> dict[str, Estimate]:
         parts = self.model.decompose(self.x).items()
-        return {name: self._mixed(p.mean, p.variance).times(1.0, self.offset * (k == 0)) for k, (name, p) in enumerate(parts)}
+        return {
+            name: self._mixed(p.mean, p.variance).times(1.0, self.offset * (k == 0))
+            for k, (name, p) in enumerate(parts)
+        }
 
     @torch.no_grad()
     def states(self, rows: slice, filtered: bool) -> dict[str, Estimate]:
@@ -66,4 +71,7 @@ class Mixture(NamedTuple):
         factors = np.ones(len(names))
         factors[[name in ("trend.slope", "trend.drift") for name in names]] = 1 / self.spreads[0]
         factors[len(names) + 1 - len(self.spreads) :] = 1 / self.spreads[1:]
-        return {name: own.times(factors[k], self.offset * (k == 0)) for k, (name, own) in enumerate(zip(names, found, strict=True))}
+        return {
+            name: own.times(factors[k], self.offset * (k == 0))
+            for k, (name, own) in enumerate(zip(names, found, strict=True))
+        }

@@ -40,7 +40,9 @@ def as_series(y: Any) -> pd.Series:
     """Floats on an index of times, in the order given."""
     if isinstance(y, pd.DataFrame):
         if y.shape[1] != 1:
-            raise ValueError(f"y has {y.shape[1]} columns. Give one, with the times as its index, or use forecast_many.")
+            raise ValueError(
+                f"y has {y.shape[1]} columns. Give one, with the times as its index, or use forecast_many."
+            )
         y = y.iloc[:, 0]
     values = _numbers(y, "y")
     values = values[:, 0] if values.shape[1:] == (1,) else values
@@ -112,11 +114,15 @@ def _regressors(past: Any, ahead: Any, given: pd.Series, future: pd.Index) -> tu
             raise ValueError("future_regressors needs regressors, their values at the times of y.")
         return pd.DataFrame(np.empty((len(given), 0))), pd.DataFrame(np.empty((len(future), 0)))
     if ahead is None:
-        raise ValueError(f"future_regressors is missing. Give the regressors' values at the {len(future)} future times.")
+        raise ValueError(
+            f"future_regressors is missing. Give the regressors' values at the {len(future)} future times."
+        )
     known, coming = as_table(past, "regressors", given.index), as_table(ahead, "future_regressors", future)
     by_name = all(isinstance(values, pd.DataFrame) for values in (past, ahead))
     if not known.columns.isin(coming.columns).all() if by_name else known.shape[1] != coming.shape[1]:
-        raise ValueError(f"future_regressors has the columns {list(coming)}, but needs those of regressors: {list(known)}.")
+        raise ValueError(
+            f"future_regressors has the columns {list(coming)}, but needs those of regressors: {list(known)}."
+        )
     coming = coming[known.columns] if by_name else coming
     for name, table in (("regressors", known[given.notna().to_numpy()]), ("future_regressors", coming)):
         if bad := [column for column in table if not np.isfinite(table[column]).all()]:
@@ -136,4 +142,6 @@ def pose(y: Any, horizon: Any, regressors: Any, future_regressors: Any) -> Probl
     first = int(history.notna().to_numpy().argmax())
     times = np.concatenate([calendar.times(history.index), calendar.times(future)])
     x = np.column_stack([times - times[first], np.concatenate([known.to_numpy()[order], coming.to_numpy()])])
-    return Problem(history.iloc[first:], future, x[first:], list(known.columns), calendar.step, calendar.seasons, calendar.length)
+    return Problem(
+        history.iloc[first:], future, x[first:], list(known.columns), calendar.step, calendar.seasons, calendar.length
+    )

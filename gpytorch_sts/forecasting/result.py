@@ -33,7 +33,9 @@ class Forecast:
         )
 
     def _columns(self, estimate: Estimate) -> dict[str, np.ndarray]:
-        return dict(zip(("mean", "lower", "upper"), (estimate.mean, *self._mixture.interval(estimate, self.level)), strict=True))
+        return dict(
+            zip(("mean", "lower", "upper"), (estimate.mean, *self._mixture.interval(estimate, self.level)), strict=True)
+        )
 
     def _table(self, estimates: dict[str, Estimate]) -> pd.DataFrame:
         columns = {(name, kind): v for name, own in estimates.items() for kind, v in self._columns(own).items()}

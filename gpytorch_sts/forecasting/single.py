@@ -62,7 +62,9 @@ def forecast(
         raise ValueError(f"transform={transform!r} is not known; use one of {['auto', *TRANSFORMS]}.")
     problem, chosen = pose(y, horizon, regressors, future_regressors), TRANSFORMS.get(transform)
     if chosen not in (None, NONE) and problem.history.min() <= 0:
-        raise ValueError(f"transform={transform!r} needs y above zero, but it has {problem.history.min():g}. Use 'none'.")
+        raise ValueError(
+            f"transform={transform!r} needs y above zero, but it has {problem.history.min():g}. Use 'none'."
+        )
     if kernel is None:
         return Forecast(problem, average(problem, seasons, chosen), percent)
     if seasons is not None:

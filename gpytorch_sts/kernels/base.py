@@ -12,7 +12,7 @@ from gpytorch.kernels import Kernel
 from linear_operator.operators import LinearOperator
 from torch import Tensor
 
-from ..engines.tensors import any_true, broadcast, readable
+from ..engines.tensors import any_true, readable
 from ..operators.lazy import LazyCovariance
 from ..operators.prior import covariance_operator
 from ..operators.strategy import StateSpaceStrategy

@@ -67,8 +67,9 @@ class Diagnostics:
         ]
         for name, scores in (("outliers", self.outlier_scores), ("level breaks", self.break_scores)):
             size, where = scores.abs().nan_to_num().topk(min(5, len(scores)))
-            notable = [f"{labels[i]} ({float(scores[i]):+.1f})" for i in where[size >= NOTABLE].tolist()]
-            lines.append(f"{name:<20}{', '.join(notable) or 'none'}")
+            largest = [f"{labels[i]} ({float(scores[i]):+.1f})" for i in where[size > 0].tolist()]
+            notable = ", ".join(largest[: int((size >= NOTABLE).sum())])
+            lines.append(f"{name:<20}{notable or 'none' + ''.join(f'; the nearest is {v}' for v in largest[:1])}")
         return lines
 
     def __str__(self) -> str:
@@ -107,7 +108,9 @@ def _break_scores(process: Process, parameters: Parameters, data: Data) -> Tenso
 
 
 @torch.no_grad()
-def diagnose(process: Process, parameters: Parameters, data: Data, lags: int | None, used: Tensor | None = None) -> Diagnostics:
+def diagnose(
+    process: Process, parameters: Parameters, data: Data, lags: int | None, used: Tensor | None = None
+) -> Diagnostics:
     """``used`` marks the observations that a wide prior uses up, as a flat one would."""
     residuals, (error, variance) = (
         standardized_errors(process, parameters, data),

@@ -1,5 +1,6 @@
 """A process at chosen points, given some evidence or none: the linear algebra of its covariance, in linear time."""
 
+import warnings
 from typing import NamedTuple
 
 import torch
@@ -7,8 +8,8 @@ from torch import Tensor
 
 from ..engines.diffuse import FlatStates
 from ..engines.sampler import simulate
-from ..engines.system import loadings
-from ..engines.tensors import has_nan, join, take
+from ..engines.system import Smoothed, loadings
+from ..engines.tensors import any_true, has_nan, join, take
 from .chain import Chain, Data, State, anchored, require_definite
 from .flat import first_observed, not_before
 from .likelihood import LOG_2PI, filled, running_flat_states
@@ -87,6 +88,8 @@ class Conditional(NamedTuple):
         smoothed = chain.smooth(targets, self._first, eye if states else None, scores=kind == "scores")
         columns, variance = smoothed[2:4] if kind == "filtered" else smoothed[:2]
         variance = variance.clamp_min(0)
+        if kind == "smoothed" and isinstance(self.given, Data):
+            _warn_if_cancelled(smoothed, variance)
         if chain.sizes is None:
             return Moments(columns[..., 0], variance, torch.zeros_like(variance, dtype=torch.bool))
 
@@ -161,6 +164,18 @@ def white_noise(variance: Tensor, like: Tensor) -> Tensor:
     """Draws shaped ``like (*batch, N, c)``, with a finite gradient also where ``variance (*batch, N)`` is zero."""
     positive = variance > 0
     return (torch.where(positive, variance, 1.0).sqrt() * positive)[..., None] * torch.randn_like(like)
+
+
+def _warn_if_cancelled(smoothed: Smoothed, variance: Tensor) -> None:
+    """A smoothed variance is a filtered one less what later data explain, and inherits its rounding."""
+    least = 1 / smoothed.precision.detach().amax(-1)[..., None, None]
+    if any_true(smoothed.filtered_variance.detach() > 1e11 * (variance.detach() + least)):
+        warnings.warn(
+            "Some posterior variances have fewer than four correct digits: they are at times just before an "
+            "observation that ends a very long gap, or the way from a far origin. The means are accurate, and so are "
+            "the variances at and after observations. Move origin next to the data, or split the series at the gap.",
+            stacklevel=2,
+        )
 
 
 def _filtered(innovations: Tensor, positions: Tensor, columns: Tensor, variance: Tensor, size: Tensor) -> Moments:

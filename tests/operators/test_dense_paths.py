@@ -35,9 +35,9 @@ def test_a_kernel_without_a_form_is_exact_and_says_once_why_it_is_slow(make, ope
 @torch.no_grad()
 def test_gpytorchs_own_approximations_come_with_a_warning():
     t, y = series(900, holes=False)
-    with pytest.warns(UserWarning, match="iterative solver.*on the left"):
+    with pytest.warns(UserWarning, match=r"iterative solver.*on the left"):
         stock_loss(StockGP(t, y, stock.RBFKernel() + sts.LocalLevelKernel()))
-    with pytest.warns(UserWarning, match="iterative solver.*ScaleKernel"):
+    with pytest.warns(UserWarning, match=r"iterative solver.*ScaleKernel"):
         StockGP(t, y, stock.ScaleKernel(sts.LocalLevelKernel()))(t).sample()
 
 
@@ -51,7 +51,7 @@ def test_a_stock_sum_at_the_root_names_the_way_out():
 
 
 def test_a_dense_matrix_that_would_not_fit_is_refused_at_once():
-    with pytest.raises(ValueError, match="over the limit.*as_state_space"):
+    with pytest.raises(ValueError, match=r"over the limit.*as_state_space"):
         sts.LocalLevelKernel()(torch.arange(1e5)).to_dense()
 
 

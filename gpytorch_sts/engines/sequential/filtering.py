@@ -35,6 +35,7 @@ from .packing import (
     Layout,
 )
 from .series import (
+    DIRECT,
     ERROR,
     GAIN,
     OWED,
@@ -50,6 +51,7 @@ from .series import (
     select,
 )
 from .steady import MOVED, SETTLED, change, coast, coast_back, is_regular
+from .undo import undo_update
 
 
 @helper
@@ -121,6 +123,8 @@ def run(layout: Layout, series: Series, first: int, stop: int, work: Array, vect
                 for j in range(0, full, WIDTH):
                     store(state, i, j, fma(gain, load(vectors, ROW, j), load(ahead, i, j)))
             if variance > 1e4 * noise:
+                if variance > 100.0 * previous:
+                    tidy(size, state)
                 read_loading(layout, values, n, vectors, H)
                 _refine(layout, noise, variance, stationary, state, vectors)
             for c in range(columns):
@@ -217,15 +221,16 @@ def _reverse(
                 white, pull, carried = series.innovations[n, c], grads.innovations[n, c], vectors[ROW, width + c]
                 vectors[ERROR, width + c] = 0.5 * white * inverse
                 grads.targets[n, c] = pull * inverse + carried
-                vectors[PUSH, width + c] = -(pull * inverse + carried)
+                vectors[DIRECT, width + c] = -pull * inverse
                 scaled -= white * (0.5 * pull + deviation * carried)
             in_variance = scaled * precision + dot(series.gains, n, vectors, ROW, 0, width)
-            for i in range(size):  # PUSH = [half the gradient in P h | the gradient in h M]
+            for i in range(size):
                 through_mean = dot(after, i, vectors, ERROR, width, full) + vectors[OWED, i]
-                vectors[PUSH, i] = through_mean - vectors[ROW, i] + 0.5 * in_variance * vectors[H, i]
+                vectors[DIRECT, i] = through_mean + 0.5 * scaled * precision * vectors[H, i]
             for j in range(0, width + WIDTH, WIDTH):
                 store(vectors, OWED, j, 0.0)
-            add_symmetric(size, after, vectors, H, PUSH, before)
+            undo_update(layout, series, n, vectors[PREVIOUS, 0], after, before, vectors)
+            vectors[PREVIOUS, 0] = deviation  # and PUSH is [half the gradient in P h | the gradient in h M]
 
             grads.values[position(layout, layout.sections[NOISE], n)] += in_variance
             for entry in section(layout, STATIONARY):

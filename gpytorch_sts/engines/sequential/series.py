@@ -8,8 +8,8 @@ from .compiler import helper
 SEGMENT = 32
 """Steps between checkpoints, and between calls of ``tidy``."""
 
-H, ROW, TARGET, GAIN, PUSH, ERROR, OWED, PREVIOUS = range(8)  # rows of the scratch vectors
-VECTORS = 8
+H, ROW, TARGET, GAIN, PUSH, ERROR, OWED, PREVIOUS, DIRECT = range(9)  # rows of the scratch vectors
+VECTORS = 9
 
 
 class Series(NamedTuple):

@@ -20,7 +20,8 @@ from .algebra import (
 from .compiler import helper, over_series
 from .filtering import begin, run
 from .packing import LOADING, TRANSITION, TRANSPOSED, Layout
-from .series import PUSH, ROW, SEGMENT, H, Series, select
+from .series import DIRECT, PUSH, ROW, SEGMENT, H, Series, select
+from .undo import undo_update
 
 
 class Report(NamedTuple):
@@ -75,7 +76,7 @@ def _backward(
     """Carry ``[N | r]``, the curvature and the score of the later data in the state, from the last point back."""
     size, width, columns = layout.size, layout.width, series.targets.shape[1]
     before, after = work[0], work[1]
-    at = len(report.points) - 1
+    at, later = len(report.points) - 1, 0.0
     for n in range(len(series.rows) - 1, -1, -1):
         if at >= 0 and report.points[at] == n:
             spread = spreads[at]
@@ -91,19 +92,20 @@ def _backward(
         if series.observed[n]:
             inverse = 1.0 / series.deviations[n]
             combine(series.gains, n, size, after, vectors, ROW)
-            precision = inverse * inverse + dot(series.gains, n, vectors, ROW, 0, width)
-            report.precision[n] = precision
+            report.precision[n] = inverse * inverse + dot(series.gains, n, vectors, ROW, 0, width)
             for i in range(size):
-                vectors[PUSH, i] = 0.5 * precision * vectors[H, i] - vectors[ROW, i]
+                vectors[DIRECT, i] = 0.5 * inverse * inverse * vectors[H, i]
             for c in range(columns):
-                solved = series.innovations[n, c] * inverse - vectors[ROW, width + c]
-                vectors[PUSH, width + c] = report.solved[n, c] = solved
+                vectors[DIRECT, width + c] = series.innovations[n, c] * inverse
+                report.solved[n, c] = vectors[DIRECT, width + c] - vectors[ROW, width + c]
+            undo_update(layout, series, n, later, after, before, vectors)
+            later = series.deviations[n]
         else:
             for i in range(size):
                 vectors[PUSH, i] = 0.0
             for c in range(columns):
                 vectors[PUSH, width + c] = series.targets[n, c]
-        add_symmetric(size, after, vectors, H, PUSH, before)
+            add_symmetric(size, after, vectors, H, PUSH, before)
         advance(layout, series.values, TRANSPOSED, series.rows[n], before, after)
         if n % SEGMENT == 0:
             tidy(size, after)
