@@ -37,7 +37,7 @@ def choose_seasons(problem: Problem, asked: list[float] | None) -> list[float]:
 
 
 def _candidates(values: np.ndarray, has_regressors: bool) -> tuple[list[Transform], np.ndarray]:
-    """Transforms, and their log priors. The untransformed scale is easier to read, so it wins where it hardly matters."""
+    """Transforms, and their log priors. The user's scale is easier to read, so it wins where it hardly matters."""
     if values.min() <= 0 or values.max() < 1.25 * values.min():
         return [NONE], np.zeros(1)
     if has_regressors:  # only these two give coefficients a meaning

@@ -23,7 +23,7 @@ from ..kernels.seasonal import SeasonalKernel
 from ..kernels.trend import DampedTrendKernel
 from ..processes.component import Values
 
-# For each log ratio: its centre without seasons, its centre with a season of 12 steps or more, and its spread.
+# For each log ratio: its centre without seasons, its centre with a season of 12 steps, and its spread.
 # Variances are relative to the sum of the noise and of one step of the level's walk. The numbers were chosen on M3.
 PRIOR = {
     "noise over walk": (-0.8, 1.5, 2.1),
@@ -43,7 +43,6 @@ _FIRST_HARMONICS, _LATER_HARMONICS = 18, 10
 class DriftingTrend(DampedTrendKernel):
     """A damped trend whose slope returns to a constant drift, rather than to zero."""
 
-    rates = (1, 2)
     drift_variance = Variance("slope")
 
     def covariance(self, p: Values, s: Tensor, t: Tensor) -> Tensor:
@@ -100,7 +99,9 @@ class Family:
 
         rows = list(PRIOR.values())
         slow, fast, self.spread = np.array(rows[: 7 if seasons else 6] + rows[7:] * len(seasons)).T
-        self.centre = slow + (fast - slow) * math.log(min(max(cycle, 1), 12), 12)
+        longest = np.full(len(slow), 12)
+        longest[1:4] = 60  # the shorter the steps, the less the trend moves in one, also beyond monthly data
+        self.centre = slow + (fast - slow) * np.log(np.clip(cycle, 1, longest)) / math.log(12)
         for k, period in enumerate(seasons.values()):  # a longer season changes as much in each of its cycles
             self.centre[8 + 2 * k] -= math.log(max(period / 12, 1))
 

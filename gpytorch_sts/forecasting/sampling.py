@@ -30,13 +30,14 @@ def _effective(log_weights: np.ndarray) -> np.ndarray:
 def explore(log_likelihood: Callable[[np.ndarray], np.ndarray], dimension: int) -> tuple[np.ndarray, np.ndarray]:
     """Points ``(K, dimension)`` and their log weights ``(K, c)``, for a likelihood with ``c`` alternatives."""
     proposals = [(np.zeros(dimension), np.eye(dimension))]
-    points, values, counts = np.empty((0, dimension)), [], []
+    points = np.empty((0, dimension))
+    values: list[np.ndarray] = []
     for attempt in range(_ROUNDS):
         centre, root = proposals[-1]
         new = centre + _normals(dimension, attempt) @ root.T
-        points, values, counts = np.concatenate([points, new]), [*values, log_likelihood(new)], [*counts, len(new)]
+        points, values = np.concatenate([points, new]), [*values, log_likelihood(new)]
         densities = np.array([_log_normal(points, *proposal) for proposal in proposals])
-        proposed = np.logaddexp.reduce(densities + np.log(counts)[:, None])
+        proposed = np.logaddexp.reduce(densities + np.log(list(map(len, values)))[:, None])
         log_weights = np.concatenate(values) + (densities[0] - proposed)[:, None]
         total = np.logaddexp.reduce(log_weights, 1)
         if _effective(total) >= _ENOUGH:

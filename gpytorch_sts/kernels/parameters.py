@@ -46,7 +46,7 @@ class Parameter(property):
     The kernel gets ``raw_p``, a property ``p`` with a setter, and the keywords ``p``, ``p_prior`` and ``p_constraint``.
 
     Args:
-        start: the scale of the data that ``fit`` starts it from, by its name in ``models.scales.Scales``.
+        start: the scale of the data that ``fit`` starts it from: "spread", "walk", "time", "rate" or "period".
     """
 
     default = 1.0
