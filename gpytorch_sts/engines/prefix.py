@@ -25,9 +25,10 @@ def _scan(
         return first
     if count % 2:  # no result depends on the last map, so any filler serves
         maps = tuple(torch.cat([part, part[..., -1:, :, :]], -3) for part in maps)
-    early, late = zip(*(part.unflatten(-3, (-1, 2)).unbind(-3) for part in maps), strict=True)
+    early, late = (tuple(part[..., k::2, :, :] for part in maps) for k in (0, 1))
     even = first if count == 2 else _scan(compose, apply, first, compose(early, late))
-    both = torch.stack(torch.broadcast_tensors(even, apply(even, early)), -3).flatten(-4, -3)
+    both = torch.stack(torch.broadcast_tensors(even, apply(even, early)), -3)
+    both = both.reshape(*both.shape[:-4], -1, *both.shape[-2:])
     return both[..., :count, :, :] if count % 2 else both
 
 

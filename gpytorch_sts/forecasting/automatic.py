@@ -29,9 +29,10 @@ _MEMBERS, _WORK = 64, 3e7
 def choose_seasons(problem: Problem, asked: list[float] | None) -> list[float]:
     """Those asked for, or those of the calendar that the series covers twice (the shortest, one and a half times)."""
     if asked is not None:
-        if short := [p for p in asked if p < 1.999 * problem.length and p != 1]:
+        lengths = [(p, p * problem.season_unit / problem.length) for p in asked]
+        if short := [p for p, steps in lengths if steps < 1.999 and p != 1]:
             raise ValueError(f"season_length={short[0]:g} is under two steps of the index. For no season, pass 1.")
-        return [p for p in asked if p >= 1.999 * problem.length]
+        return [p for p, steps in lengths if steps >= 1.999]
     span = problem.x[len(problem.history) - 1, 0] + 1
     return [p for k, p in enumerate(problem.seasons) if (2 if k else 1.5) * p <= span and p <= _LONGEST_SEASON]
 
@@ -63,14 +64,17 @@ def average(problem: Problem, asked: list[float] | None, transform: Transform | 
     rows = np.flatnonzero(problem.history.notna())
     values, (x, spreads) = problem.history.to_numpy()[rows], _standardised(problem, rows)
     periods = choose_seasons(problem, asked)
-    seasons = {"seasonal" if len(periods) == 1 else f"seasonal_{p:.6g}": p / spreads[0] for p in periods}
+    seasons = {
+        "seasonal" if len(periods) == 1 else f"seasonal_{p:.6g}": p * (problem.season_unit / problem.length)
+        for p in periods
+    }
     cycles = list(seasons.values()) or [p for p in problem.seasons if asked is None]
     family = Family(seasons, min(cycles, default=1.0), problem.regressors)
     transforms, prior = (
         _candidates(values, bool(problem.regressors)) if transform is None else ([transform], np.zeros(1))
     )
 
-    recent = slice(-int(np.clip(3 * max(seasons.values(), default=0), *_WINDOW)), None)
+    recent = slice(-int(np.clip(2.5 * max(seasons.values(), default=0), *_WINDOW)), None)
     inputs = torch.from_numpy(x[rows[recent]] - np.eye(x.shape[1])[0] * x[rows[recent][0], 0])
     # In these units every transform has the same Jacobian, so their likelihoods compare.
     size = np.abs(values).max() or 1.0
@@ -93,11 +97,12 @@ def average(problem: Problem, asked: list[float] | None, transform: Transform | 
         scales.append((squares.numpy() + floor) / freedom)
         return np.nan_to_num(-0.5 * _TRUST * (logdet.numpy()[:, None] + freedom * np.log(scales[-1])), nan=-1e300)
 
-    points, log_weights = explore(log_likelihood, len(family.centre))
+    states = 4 + sum(2 * season.harmonics for season in family.seasons) + len(problem.regressors)
+    rounds = int(np.clip(_WORK / 3 / (len(inputs) * states**2), 6, 12))
+    points, log_weights = explore(log_likelihood, len(family.centre), rounds)
     belief = scipy.special.softmax(_TRUST_IN_TRANSFORM[bool(seasons)] * np.logaddexp.reduce(log_weights) + prior)
     powers = np.array([t.power for t in transforms])
     pick = int(np.abs(powers - belief @ powers).argmin())
-    states = 4 + sum(2 * season.harmonics for season in family.seasons) + len(problem.regressors)
     kept, weights = thinned(log_weights[:, pick], int(np.clip(_WORK / (len(x) * states**2), 8, _MEMBERS)))
 
     chosen, unit = transforms[pick], units[pick]

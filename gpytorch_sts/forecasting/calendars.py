@@ -8,7 +8,7 @@ import pandas as pd
 from pandas.tseries import offsets
 
 _DAY = pd.Timedelta(days=1)
-_YEAR = 365.25
+_YEAR, _MONTH = 365.25, 365.2425 / 12
 _UNITS = {name: pd.Timedelta(1, name) for name in ("day", "h", "min", "s", "ms", "us", "ns")}
 
 
@@ -23,6 +23,8 @@ class Calendar(NamedTuple):
     """In steps, shortest first."""
     length: float = 1.0
     """Of one step, in the units of ``times``."""
+    season_unit: float = 1.0
+    """What ``season_length`` counts, in those units: steps, except for irregular numbers."""
 
 
 def calendar_of(index: pd.Index) -> Calendar:
@@ -40,7 +42,8 @@ def calendar_of(index: pd.Index) -> Calendar:
     if isinstance(index, pd.TimedeltaIndex):
         return _elapsed(index)
     wall = index.tz_localize(None)
-    plain = _months(wall) or _business_days(wall, index.freq) or _declared(wall, index.freq)
+    plain, declared = _months(wall) or _business_days(wall, index.freq), _declared(wall, index.freq)
+    plain = plain._replace(after=declared.after) if plain and declared else plain or declared
     if index.tz is None or not (plain or _follows_the_clock(index, wall)):
         return plain or _elapsed(index)
     local = plain or _elapsed(wall)
@@ -77,11 +80,14 @@ def _numbers(index: pd.Index) -> Calendar:
     values = index.to_numpy()
     values = values.astype(float) if values.dtype.kind == "f" else values
     step = _usual_gap(values)[0]
+    multiples = np.diff(values) / step
+    regular = len(values) < 2 or np.mean(np.abs(multiples - multiples.round()) < 0.05) > 0.9
     return Calendar(
-        f"{step:g}",
+        f"{step:g}" + ", irregular" * (not regular),
         lambda labels: (labels.to_numpy() - values[0]).astype(float),
         lambda steps: pd.Index(values[-1] + step * steps),
         length=float(step),
+        season_unit=float(step) if regular else 1.0,
     )
 
 
@@ -101,39 +107,48 @@ def _elapsed(index: pd.Index) -> Calendar:
     )
 
 
-def _month_numbers(index: pd.DatetimeIndex) -> np.ndarray:
-    return index.to_numpy().astype("datetime64[M]").astype(np.int64)
-
-
 def _months(index: pd.DatetimeIndex) -> Calendar | None:
-    """Months, quarters and years: on one day of the month, on its last, or within a few days of one of those."""
-    months, days = _month_numbers(index), np.diff(index.to_numpy()) / np.timedelta64(1, "D")
-    if not np.diff(months).all() or np.abs(days - np.diff(months) * _YEAR / 12).max() > 6:
+    """Months, quarters and years. A longer series may stray further from its usual day, as trading days do."""
+    days = (index.to_numpy() - index.to_numpy()[0]) / np.timedelta64(1, "D")
+    counts = np.round(days / _MONTH).astype(int)
+    late = days - counts * _MONTH
+    if not np.diff(counts).all() or np.ptp(late) > (6 if len(index) < 8 else 14):
         return None
-    last, day, step = index[-1], index.day.to_numpy(), int(np.gcd.reduce(np.diff(months)))
-    usual, business = 31 if index.is_month_end.all() else int(day.max()), None
-    if isinstance(index.freq, offsets.Week) or (day != np.minimum(usual, index.days_in_month)).any():
+    step, usual = int(np.gcd.reduce(counts)), int(np.argsort(late)[len(late) // 2])
+    day = 31 if index.is_month_end.mean() > 0.5 else int(pd.Series(index.day).mode().max())
+    business = None
+    if isinstance(index.freq, offsets.Week) or (index.day != np.minimum(day, index.days_in_month)).any():
         kinds = (offsets.BMonthEnd(), offsets.BMonthBegin())
-        business = next((kind for kind in kinds if all(map(kind.is_on_offset, index))), None)
-        if business is None and (not (days % 7).any() or np.ptp(days) == 0):  # every four weeks, say, or 30 days
+        trading = (index.day_of_week < 5).all()
+        business = next((k for k in kinds if trading and np.mean(list(map(k.is_on_offset, index))) > 0.75), None)
+        if business is None and _common_step(index) > 25 * _DAY:  # every four weeks, say, or every 30 days
             return None
-        usual = int(np.median(day))
+    anchor = int(np.argmax(index.day == np.minimum(day, index.days_in_month))) if business is None else usual
+    month, clock = index.to_numpy()[anchor].astype("datetime64[M]"), index[anchor] - index[anchor].normalize()
+
+    def times(labels: pd.DatetimeIndex) -> np.ndarray:
+        elapsed = (labels.to_numpy() - index.to_numpy()[0]) / np.timedelta64(1, "D")
+        return np.round((elapsed - late[usual]) / _MONTH) / step
 
     def after(steps: np.ndarray) -> pd.Index:
+        months = month + (counts[-1] - counts[anchor] + step * steps)
+        first, last = months.astype("datetime64[D]"), (months + 1).astype("datetime64[D]") - 1
+        dates = np.minimum(first + (day - 1), last)
         if business is not None:
-            return pd.DatetimeIndex([last + business * int(k * step) for k in steps]).as_unit(index.unit)
-        firsts = (months[-1] + step * steps).astype("datetime64[M]")
-        dates = np.minimum(firsts.astype("datetime64[D]") + usual, (firsts + 1).astype("datetime64[D]")) - 1
-        return pd.DatetimeIndex(dates + (last - last.normalize()).to_timedelta64()).as_unit(index.unit)
+            ends = isinstance(business, offsets.BMonthEnd)
+            dates = np.busday_offset(last, 0, "backward") if ends else np.busday_offset(first, 0, "forward")
+        return pd.DatetimeIndex(dates + clock.to_timedelta64()).as_unit(index.unit)
 
     text = {1: "1 month", 3: "1 quarter", 12: "1 year"}.get(step, f"{step} months")
-    return Calendar(text, lambda labels: (_month_numbers(labels) - months[0]) / step, after, (12 / step,) * (step <= 6))
+    return Calendar(text, times, after, (12 / step,) * (step <= 6))
 
 
 def _business_days(index: pd.DatetimeIndex, freq: Any) -> Calendar | None:
     """Daily data that never fall on a weekend. Holidays are missing values."""
-    weekdays = freq is None and len(index) > 5 and _common_step(index) == _DAY and (index.dayofweek < 5).all()
-    if not (weekdays or freq == offsets.BusinessDay()):
+    declared = isinstance(freq, offsets.BusinessDay) and freq.n == 1  # a calendar of holidays is one too
+    if not (declared or (freq is None and len(index) > 5 and _common_step(index) == _DAY)):
+        return None
+    if (index.day_of_week > 4).any():
         return None
     first, last = index[[0, -1]].to_numpy().astype("datetime64[D]")
 
@@ -147,7 +162,7 @@ def _business_days(index: pd.DatetimeIndex, freq: Any) -> Calendar | None:
 
 
 def _declared(index: pd.DatetimeIndex, freq: Any) -> Calendar | None:
-    """Any other uneven frequency that the index declares, such as business hours. Its seasons are not known."""
+    """An uneven frequency that the index declares, such as business hours. Its seasons are not known."""
     if freq is None or isinstance(freq, (offsets.Tick, offsets.Day, offsets.Week)):
         return None
 
@@ -158,8 +173,9 @@ def _declared(index: pd.DatetimeIndex, freq: Any) -> Calendar | None:
 
 
 def _periods(index: pd.PeriodIndex) -> Calendar:
-    """As the dates on which the periods start, after a few more that show their frequency."""
-    dates = calendar_of(pd.period_range(end=index[0], periods=8, freq=index.freq).union(index).to_timestamp())
+    """As the dates on which the periods start. One or two say little by themselves, so they get some company."""
+    earlier = pd.period_range(end=index[0], periods=8 if len(index) < 3 else 1, freq=index.freq)
+    dates = calendar_of(pd.DatetimeIndex(earlier.union(index).to_timestamp().to_numpy()))
     first = dates.times(index[:1].to_timestamp())
     return dates._replace(
         times=lambda labels: dates.times(labels.to_timestamp()) - first,

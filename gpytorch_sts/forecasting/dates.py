@@ -42,8 +42,8 @@ def as_index(labels: Any, name: str) -> pd.Index:
 
 def _parsed(text: pd.Index, name: str) -> pd.Index:
     example = text[0]
-    if re.fullmatch(r"\d{4}-?Q[1-4]", example):
-        return pd.PeriodIndex(text, freq="Q")
+    if re.fullmatch(r"\d{4}[- ]?Q[1-4]", example):
+        return pd.PeriodIndex(text.str.replace(" ", ""), freq="Q")
     if re.fullmatch(r"[-+]?[\d.,]+(e[-+]?\d+)?", example) and example.count(".") < 2:
         raise TypeError(
             f"{name} holds numbers as text, such as {example!r}. Convert them with pandas.to_numeric, or, if they "
@@ -55,12 +55,13 @@ def _parsed(text: pd.Index, name: str) -> pd.Index:
     with warnings.catch_warnings(action="ignore"):
         orders = [False] if re.match(r"\d{4}", example) else [False, True]
         guesses = [guess_datetime_format(label, dayfirst=first) for label in text[[0, -1]] for first in orders]
+    guesses += ["%b %Y", "%B %Y"]
     formats = ["ISO8601"] if re.match(r"\d{4}-\d", example) else sorted(set(guesses) - {None})
     readings = [pd.to_datetime(text, format=form, errors="coerce", utc=offsets.nunique() > 1) for form in formats]
     whole = [reading for reading in readings if not reading.hasnans]
     if not whole:
         unread = text[min((reading.isna() for reading in readings), key=sum, default=slice(None))][0]
-        raise ValueError(f"{name} has text that is not a date like the others: {unread!r}. Write dates as 2024-03-31.")
+        raise ValueError(f"{name} has text that cannot be read as a date: {unread!r}. Write every date as 2024-03-31.")
     if not whole[0].equals(whole[-1]):
         raise ValueError(
             f"{name} has dates that could be day-first or month-first, such as {text[whole[0] != whole[-1]][0]!r}. "

@@ -1,9 +1,9 @@
 """What ``forecast`` does with the user's kernel: fit it by maximum likelihood, from a diffuse start."""
 
 import copy
-from typing import Any
 
 import numpy as np
+import torch
 from gpytorch import kernels as stock
 from gpytorch.means import ConstantMean
 
@@ -19,9 +19,18 @@ from .problem import Problem
 from .transforms import Transform
 
 
-def _reads_regressors(module: Any) -> bool:
-    active = getattr(module, "active_dims", None)
-    return isinstance(module, RegressionKernel) or (active is not None and bool((active > 0).any()))
+def _with_regressions(kernel: stock.Kernel, names: list[str]) -> stock.Kernel:
+    """The kernel, plus a regression on each column that it does not read."""
+    columns, read = list(range(1, len(names) + 1)), set()
+    for module in (module for module in kernel.modules() if isinstance(module, stock.Kernel)):
+        if module.active_dims is not None:
+            read.update(module.active_dims.reshape(-1).tolist())
+        elif isinstance(module, RegressionKernel):
+            read.update(columns)
+            if not module.timed:  # or else it would regress on the time too
+                module.active_dims = torch.tensor(columns)
+    added = [RegressionKernel(active_dims=[k], name=names[k - 1]) for k in columns if k not in read]
+    return SumKernel(SumKernel(kernel, active_dims=None if read - {0} else [0]), *added)
 
 
 def fitted(problem: Problem, kernel: stock.Kernel, transform: Transform) -> Mixture:
@@ -30,9 +39,7 @@ def fitted(problem: Problem, kernel: stock.Kernel, transform: Transform) -> Mixt
     if kernel.batch_shape:
         raise ValueError("kernel has a batch_shape, but forecast takes one series. Leave batch_shape out.")
     kernel = copy.deepcopy(kernel)
-    if problem.regressors and not any(map(_reads_regressors, kernel.modules())):
-        regressions = (RegressionKernel(active_dims=[k], name=name) for k, name in enumerate(problem.regressors, 1))
-        kernel = SumKernel(SumKernel(kernel, active_dims=[0]), *regressions)
+    kernel = _with_regressions(kernel, problem.regressors) if problem.regressors else kernel
     try:
         diffuse = bool(as_state_space(kernel))
     except NoStateSpaceError:

@@ -11,6 +11,7 @@ import pandas as pd
 import torch
 from tqdm.auto import tqdm
 
+from .dates import as_index
 from .problem import checked_horizon, pose
 from .single import checked_level, checked_seasons, forecast
 
@@ -47,7 +48,10 @@ def forecast_many(
     )
     frame = frame[_INPUTS]
     if on_dask:
-        result = frame.shuffle(on="unique_id").map_partitions(run, meta=run(frame._meta), enforce_metadata=False)
+        meta = run(frame._meta)
+        if pd.api.types.is_string_dtype(meta["ds"].dtype):  # only a value can tell what the dates will be
+            meta = run(frame.dropna(subset="ds").head(3))[:0]
+        result = frame.shuffle(on="unique_id").map_partitions(run, meta=meta, enforce_metadata=False)
         return result if client is None else client.persist(result)
 
     codes, names = pd.factorize(frame["unique_id"], use_na_sentinel=False)
@@ -84,11 +88,19 @@ def _spread(
     return joblib.Parallel(min(jobs, len(tasks)), return_as="generator")(map(joblib.delayed(run), tasks))
 
 
+def _dates_of_failure(ds: pd.Series, horizon: int) -> pd.Index:
+    """The future dates if they can be had, and otherwise one that is missing, of the dates' type."""
+    with contextlib.suppress(ValueError, TypeError):
+        return pose(pd.Series(0.0, ds.array), horizon, None, None).future
+    with contextlib.suppress(ValueError, TypeError):
+        ds = as_index(ds.dropna()[:1], "ds").to_series()
+    return pd.Index(ds.reset_index(drop=True)[:0].reindex([0]))
+
+
 def _forecast_all(frame: pd.DataFrame, horizon: int, **options: Any) -> pd.DataFrame:
     firsts, times, numbers, errors = [], [], [np.empty((0, 3))], []
     for rows in frame.groupby(pd.factorize(frame["unique_id"], use_na_sentinel=False)[0]).indices.values():
         own, error = frame.iloc[rows], None
-        future = pd.Index(own["ds"].iloc[:0].reindex([0]))
         try:
             if own["unique_id"].hasnans:
                 raise ValueError("unique_id is missing in these rows. Give every row the name of its series.")
@@ -96,8 +108,7 @@ def _forecast_all(frame: pd.DataFrame, horizon: int, **options: Any) -> pd.DataF
             future, values = result.index, result.to_numpy()
         except Exception as reason:  # whatever it is, the other series go on
             error = f"{type(reason).__name__}: {reason}"
-            with contextlib.suppress(ValueError, TypeError):
-                future = pose(pd.Series(0.0, own["ds"].array), horizon, None, None).future
+            future = _dates_of_failure(own["ds"], horizon)
             values = np.full((len(future), 3), np.nan)
         firsts += [rows[0]] * len(future)
         errors += [error] * len(future)

@@ -7,6 +7,7 @@ import scipy.special
 import torch
 from torch import Tensor
 
+from ..kernels.regression import RegressionKernel
 from ..models.structural import StructuralGP
 from .transforms import Transform
 
@@ -75,3 +76,8 @@ class Mixture(NamedTuple):
             name: own.times(factors[k], self.offset * (k == 0))
             for k, (name, own) in enumerate(zip(names, found, strict=True))
         }
+
+    def regression_columns(self) -> list[int]:
+        """The input column of each coefficient among the states."""
+        alone = [term.factors[0] for term in self.model._observations()[0].process.terms if len(term.factors) == 1]
+        return [k for f in alone if isinstance(f.component, RegressionKernel) for k in f.columns[f.component.timed :]]

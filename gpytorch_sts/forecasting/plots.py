@@ -23,7 +23,7 @@ def _along(index: pd.Index) -> np.ndarray:
 
 
 def _time_axis(ax: Any, index: pd.Index) -> None:
-    if isinstance(index, (pd.DatetimeIndex, pd.PeriodIndex)):
+    if type(ax.xaxis.get_major_locator()) is matplotlib.dates.AutoDateLocator:  # not on axes that pandas has set up
         ax.xaxis.set_major_formatter(matplotlib.dates.ConciseDateFormatter(ax.xaxis.get_major_locator()))
     elif isinstance(index, pd.TimedeltaIndex):
         ax.set_xlabel("days")

@@ -25,7 +25,8 @@ class Problem(NamedTuple):
     step: str
     seasons: tuple[float, ...]
     length: float
-    """These three are the calendar's."""
+    season_unit: float
+    """These four are the calendar's. Its functions stay out, so that a forecast can be pickled."""
 
     @property
     def labels(self) -> pd.Index:
@@ -38,6 +39,7 @@ def _numbers(values: Any, name: str) -> np.ndarray:
 
 def as_series(y: Any) -> pd.Series:
     """Floats on an index of times, in the order given."""
+    y = pd.Series(y) if isinstance(y, dict) else y
     if isinstance(y, pd.DataFrame):
         if y.shape[1] != 1:
             raise ValueError(
@@ -57,8 +59,36 @@ def as_series(y: Any) -> pd.Series:
     return pd.Series(values)
 
 
-def as_table(values: Any, name: str, labels: pd.Index) -> pd.DataFrame:
-    """One row of floats for each label: matched by label if the user's are times, and otherwise by position."""
+def _is_numbered(index: pd.Index) -> bool:
+    """Whether an index holds row numbers, which say nothing of time."""
+    return index.dtype.kind == "i" and index.equals(pd.RangeIndex(len(index)))
+
+
+def _rows(index: pd.Index, labels: pd.Index, name: str, numbered: bool) -> np.ndarray | slice:
+    """Where ``labels`` are in ``index``; everything in order, if one of the two does not hold times."""
+    if index.equals(labels):
+        return slice(None)
+    numeric = [own.dtype.kind in "if" for own in (index, labels)]
+    if not index.is_unique:
+        rows = np.full(len(labels), -1)
+    elif all(numeric) and "f" in (index.dtype.kind, labels.dtype.kind) and len(index):
+        order = index.argsort()
+        found = index[order].get_indexer(labels, "nearest", tolerance=1e-13 * np.abs(index).max() * len(labels))
+        rows = np.where(found < 0, -1, order[found])
+    else:
+        rows = index.get_indexer(labels)
+    if (rows >= 0).all():
+        return rows
+    if numbered or _is_numbered(index) or numeric == [True, False]:
+        return slice(None)
+    cause = f"its index holds {index.dtype}, and the times are {labels.dtype}" if index.dtype != labels.dtype else ""
+    cause = "its index repeats" if not index.is_unique else cause or "its index lacks that time"
+    raise ValueError(f"{name} has no row for {labels[rows < 0][0]}: {cause}. Fix the index, or pass an array.")
+
+
+def as_table(values: Any, name: str, labels: pd.Index, history: pd.Index) -> pd.DataFrame:
+    """One row of floats for each label, given the index of ``y`` as ``history``."""
+    values = pd.DataFrame(values) if isinstance(values, dict) else values
     labelled = isinstance(values, (pd.Series, pd.DataFrame))
     if labelled:
         frame = values.to_frame("x0" if values.name is None else values.name) if values.ndim == 1 else values
@@ -71,20 +101,16 @@ def as_table(values: Any, name: str, labels: pd.Index) -> pd.DataFrame:
         names = [f"x{k}" for k in range(array.shape[1])]
     if len(set(names)) < len(names):
         raise ValueError(f"{name} has two columns of the same name. Rename one.")
-    index = as_index(values.index, f"The index of {name}") if labelled else labels
-    if not index.equals(labels) and index.dtype.kind in "if" and not labels.isin(index).all():
-        index = labels  # row numbers, which say nothing of time
-    if not index.equals(labels):
-        rows = index.get_indexer(labels) if index.is_unique else np.full(len(labels), -1)
-        if (rows < 0).any():
-            raise ValueError(f"{name} has no row of its own for {labels[rows < 0][0]}. Give one row for each time.")
-        array = array[rows]
+    if labelled:
+        array = array[_rows(as_index(values.index, f"The index of {name}"), labels, name, _is_numbered(history))]
     if len(array) != len(labels):
         raise ValueError(f"The lengths differ: {name} has {len(array)} rows for {len(labels)} times. Give one a time.")
     return pd.DataFrame(array, columns=names)
 
 
 def checked_horizon(horizon: Any) -> int:
+    if not isinstance(horizon, (numbers.Real, np.ndarray, Tensor)):
+        raise TypeError(f"horizon must be a number of steps or, for forecast, a list of future times, not {horizon!r}.")
     count = whole_number(horizon, "horizon", 1)
     if count > MAX_HORIZON:
         raise ValueError(f"horizon={count:,} is over the limit of {MAX_HORIZON:,}. Give just the times you need.")
@@ -117,8 +143,13 @@ def _regressors(past: Any, ahead: Any, given: pd.Series, future: pd.Index) -> tu
         raise ValueError(
             f"future_regressors is missing. Give the regressors' values at the {len(future)} future times."
         )
-    known, coming = as_table(past, "regressors", given.index), as_table(ahead, "future_regressors", future)
-    by_name = all(isinstance(values, pd.DataFrame) for values in (past, ahead))
+    if isinstance(ahead, pd.Series) and isinstance(past, pd.DataFrame) and past.columns.isin(ahead.index).all():
+        ahead = pd.DataFrame([ahead.to_dict()])  # one row of a frame
+    known, coming = (
+        as_table(past, "regressors", given.index, given.index),
+        as_table(ahead, "future_regressors", future, given.index),
+    )
+    by_name = all(isinstance(values, (pd.DataFrame, dict)) for values in (past, ahead))
     if not known.columns.isin(coming.columns).all() if by_name else known.shape[1] != coming.shape[1]:
         raise ValueError(
             f"future_regressors has the columns {list(coming)}, but needs those of regressors: {list(known)}."
@@ -143,5 +174,12 @@ def pose(y: Any, horizon: Any, regressors: Any, future_regressors: Any) -> Probl
     times = np.concatenate([calendar.times(history.index), calendar.times(future)])
     x = np.column_stack([times - times[first], np.concatenate([known.to_numpy()[order], coming.to_numpy()])])
     return Problem(
-        history.iloc[first:], future, x[first:], list(known.columns), calendar.step, calendar.seasons, calendar.length
+        history.iloc[first:],
+        future,
+        x[first:],
+        list(known.columns),
+        calendar.step,
+        calendar.seasons,
+        calendar.length,
+        calendar.season_unit,
     )

@@ -70,8 +70,8 @@ class Forecast:
         """The ``estimate`` and ``standard_error`` of each regression coefficient, at the end of the history."""
         states = self._mixture.states(slice(len(self.history) - 1, len(self.history)), filtered=False)
         found = {name: np.ravel(own) for name, own in states.items() if re.search(r"\.coefficient_\d+'*$", name)}
-        names = [name.removesuffix(".coefficient_0") for name in found]
-        names = names if names == self._problem.regressors else list(found)
+        names = [["time", *self._problem.regressors][column] for column in self._mixture.regression_columns()]
+        names = names if len(set(names)) == len(names) == len(found) else list(found)
         return pd.DataFrame(list(found.values()), names, ["estimate", "standard_error"])
 
     def diagnostics(self, lags: int | None = None) -> DatedDiagnostics:

@@ -10,7 +10,7 @@ import numpy as np
 import scipy.special
 import scipy.stats
 
-_FIRST, _LATER, _ROUNDS = 128, 64, 12
+_FIRST, _LATER = 128, 64
 _ENOUGH = 16.0  # effective points
 
 
@@ -27,12 +27,14 @@ def _effective(log_weights: np.ndarray) -> np.ndarray:
     return 1 / np.square(scipy.special.softmax(log_weights, -1)).sum(-1)
 
 
-def explore(log_likelihood: Callable[[np.ndarray], np.ndarray], dimension: int) -> tuple[np.ndarray, np.ndarray]:
+def explore(
+    log_likelihood: Callable[[np.ndarray], np.ndarray], dimension: int, rounds: int = 12
+) -> tuple[np.ndarray, np.ndarray]:
     """Points ``(K, dimension)`` and their log weights ``(K, c)``, for a likelihood with ``c`` alternatives."""
     proposals = [(np.zeros(dimension), np.eye(dimension))]
     points = np.empty((0, dimension))
     values: list[np.ndarray] = []
-    for attempt in range(_ROUNDS):
+    for attempt in range(rounds):
         centre, root = proposals[-1]
         new = centre + _normals(dimension, attempt) @ root.T
         points, values = np.concatenate([points, new]), [*values, log_likelihood(new)]

@@ -49,7 +49,7 @@ def forecast(
     Args:
         y: a pandas Series on dates, periods or numbers, or an array. Rows may be in any order, and NaN is missing.
         horizon: the number of steps ahead, or the future times themselves.
-        season_length: one length or several, and 1 for none. By default, those of the index's frequency.
+        season_length: in steps: one length or several, and 1 for none. By default, those of the index's frequency.
         kernel: is copied and fitted by maximum likelihood. By default, a family of models is averaged.
         regressors: one row for each row of ``y``. The kernel sees them as the columns after the time.
         future_regressors: their values over the horizon.
@@ -92,7 +92,7 @@ def backtest(
     ends = range(len(times) - count - (windows - 1) * stride, len(times) - count + 1, stride)
     if ends[0] < 2:
         raise ValueError(f"y has {len(times)} times, too few for {windows} windows. Lower windows, step or horizon.")
-    table, frames = None if regressors is None else as_table(regressors, "regressors", series.index), []
+    table, frames = None if regressors is None else as_table(regressors, "regressors", series.index, series.index), []
     for end in ends:
         past = series.index <= times[end - 1]
         ahead = ~past & (series.index <= times[end + count - 1])

@@ -45,6 +45,11 @@ def seen_by(kernel: Kernel, columns: tuple[int, ...]) -> tuple[int, ...]:
     return tuple(columns[dim] for dim in dims)
 
 
+def _refuse_last_dim_is_batch(params: dict[str, Any]) -> None:
+    if params.get("last_dim_is_batch"):
+        raise ValueError("last_dim_is_batch is not supported; sum one kernel for each column, with active_dims.")
+
+
 def _read(name: str, kernel: Kernel) -> Tensor:
     return getattr(kernel, name)
 
@@ -65,9 +70,6 @@ class StateSpaceKernel(Component, Kernel):
         **parameters: ``p=value``, ``p_prior=`` and ``p_constraint=`` for each parameter ``p``.
     """
 
-    saved: tuple[str, ...] = ("origin", "step")
-    """The attributes that a ``state_dict`` carries besides the parameters, where they are not None."""
-
     _all_parameters: ClassVar[dict[str, Parameter]] = {}
 
     def __init_subclass__(cls) -> None:
@@ -78,6 +80,8 @@ class StateSpaceKernel(Component, Kernel):
     def __init__(
         self, *, batch_shape: Any = None, active_dims: Any = None, name: str | None = None, **parameters: Any
     ) -> None:
+        if isinstance(batch_shape, int):
+            raise TypeError(f"batch_shape must be a sequence of sizes, such as [{batch_shape}].")
         Kernel.__init__(self, batch_shape=torch.Size(batch_shape or ()), active_dims=active_dims)
         self.name = name
         self._active_dims = (
@@ -150,14 +154,14 @@ class StateSpaceKernel(Component, Kernel):
 
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor | LinearOperator:
         """The covariance as an operator. With the keyword ``diffuse=True``, initial states have a flat prior."""
-        if params.get("last_dim_is_batch"):
-            raise ValueError("last_dim_is_batch is not supported; sum one kernel for each column, with active_dims.")
+        _refuse_last_dim_is_batch(params)
         found: list[Tensor] = []
         process = Process(tuple(self._terms(tuple(range(x1.shape[-1])), found)), params.get("diffuse", False))
         operator = covariance_operator(process, found, x1, x2)
         return operator._diagonal() if diag else operator
 
     def __call__(self, x1: Tensor, x2: Tensor | None = None, diag: bool = False, **params: Any) -> Any:
+        _refuse_last_dim_is_batch(params)
         first = self._seen(x1)
         second = first if x2 is None or x2 is x1 else self._seen(x2)
         if first.shape[-1] != second.shape[-1]:

@@ -103,6 +103,15 @@ class _Composite(StateSpaceKernel):
     def is_stationary(self) -> bool:
         return all(kernel.is_stationary for kernel in self.kernels)
 
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
+        """A kernel that ``as_state_space`` has wrapped also loads what it saved before."""
+        names = list(self.kernels[0].state_dict()) if len(self.kernels) == 1 else []
+        learned = [name for name, _ in self.kernels[0].named_parameters()]
+        if not all(f"{prefix}kernels.0.{name}" in state_dict for name in learned):
+            found = {name: state_dict.pop(prefix + name) for name in names if prefix + name in state_dict}
+            state_dict.update({f"{prefix}kernels.0.{name}": value for name, value in found.items()})
+        super()._load_from_state_dict(state_dict, prefix, *args)
+
     def _terms(self, columns: tuple[int, ...], found: list[Tensor]) -> list[Term]:
         terms = _terms_of(self, columns, found, TOLERANCE)
         if len(Process(tuple(terms)).time_columns) > 1:

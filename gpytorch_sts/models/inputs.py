@@ -30,7 +30,7 @@ def as_numbers(values: Any, name: str) -> np.ndarray:
         example = next((v for v in array.flat if not isinstance(v, numbers.Real | None)), None)
         if isinstance(example, str | bytes):
             raise TypeError(
-                f"{name} holds text, such as {str(example)!r}. Convert it to numbers, as pandas.to_numeric does."
+                f"{name} holds text, such as {str(example)!r}. Make it numbers: see pandas.to_numeric, get_dummies."
             )
         raise TypeError(
             f"{name} must hold real numbers, not {type(example).__name__}. Turn dates into numbers, such as days since "

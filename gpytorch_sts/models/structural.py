@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any, Self
 
+import numpy as np
 import torch
 from gpytorch import settings
 from gpytorch.distributions import MultivariateNormal
@@ -21,7 +22,7 @@ from ..kernels.base import StateSpaceKernel
 from ..kernels.composite import SumKernel
 from ..kernels.parameters import log_scale, whole_number
 from ..operators.posterior import PosteriorOperator
-from ..operators.predictor import Predictor, posterior
+from ..operators.predictor import Predictor, Unchanged, fixed_noise, posterior
 from ..operators.prior import PriorOperator
 from ..operators.strategy import observations
 from ..processes.chain import Chain, Data, require_definite
@@ -110,6 +111,9 @@ class StructuralGP(ExactGP):
                 self.prediction_strategy = None
                 with settings.debug(False):
                     result = super().__call__(x)
+            observation_noise = (
+                bool(observation_noise) if isinstance(observation_noise, np.bool_) else observation_noise
+            )
             if observation_noise is False:
                 return result
             if observation_noise is not True:
@@ -193,6 +197,8 @@ class StructuralGP(ExactGP):
     def get_fantasy_model(self, inputs: Any, targets: Any, **kwargs: Any) -> Self:
         """A copy of the model with these observations appended."""
         shared = {id(tensor): tensor for chunk in self._chunks for tensor in chunk if tensor is not None}
+        if (noise := fixed_noise(self.likelihood)) is not None:
+            shared[id(noise.tensor)] = noise.tensor
         model = copy.deepcopy(self, shared)
         model._predictor = self._predictor
         return model.append(
@@ -211,10 +217,12 @@ class StructuralGP(ExactGP):
 
     def _joined(self) -> tuple[Tensor, Tensor, None]:
         if len(self._chunks) > 1:
+            old = self._key()
             xs, ys, noises = zip(*self._chunks, strict=True)
             if noises[-1] is not None:
                 self.likelihood.noise_covar.noise = join(self.likelihood.noise_covar.noise, *noises[1:])
             self._chunks = [(join(*xs, dim=-2), join(*ys), None)]
+            self._predictor = self._predictor.rekeyed(old, self._key())
         return self._chunks[0]
 
     @property
@@ -308,8 +316,8 @@ class StructuralGP(ExactGP):
             )
         return found
 
-    def _key(self) -> list[Tensor]:
-        return list(self.parameters())
+    def _key(self) -> list[Any]:
+        return [*self.parameters(), *map(Unchanged, self._chunks[0][:2]), fixed_noise(self.likelihood)]
 
     def _conditional(self, prior: MultivariateNormal, use_state: bool = True) -> Conditional:
         operator = prior.lazy_covariance_matrix.evaluate_kernel()

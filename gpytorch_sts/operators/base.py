@@ -12,7 +12,7 @@ from linear_operator.utils.getitem import _is_noop_index
 from torch import Tensor
 
 from ..engines.tensors import broadcast
-from .exact import Direct, ExactDenseOperator, warn_if_iterative
+from .exact import Direct, ExactDenseOperator, warn_if_iterative, warn_of_stock_root
 
 
 def as_columns(function: Callable[[Tensor], Tensor], rhs: Tensor) -> Tensor:
@@ -132,4 +132,5 @@ class Operator(Direct):
         return super().mul(other)
 
     def _mul_matrix(self, other: LinearOperator) -> LinearOperator:
+        warn_of_stock_root("multiplied")
         return ExactDenseOperator(self.to_dense() * to_dense(other))

@@ -37,6 +37,14 @@ def check_dense(shape: tuple[int, ...]) -> None:
         warnings.warn(f"Building a dense {text} covariance, which is slow. {_CAUSES}", stacklevel=3)
 
 
+def warn_of_stock_root(verb: str) -> None:
+    warnings.warn(
+        f"State-space kernels are being {verb} by a stock kernel, whose predictions use dense matrices, do not skip "
+        "NaN targets, and can lose all precision on long series. Wrap it in gpytorch_sts.as_state_space(kernel).",
+        stacklevel=3,
+    )
+
+
 def warn_if_iterative() -> None:
     """GPyTorch turns to iterative solvers in silence, and offers no hook, so look for one among the callers."""
     frame: Any = sys._getframe()

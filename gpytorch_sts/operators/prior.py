@@ -1,6 +1,5 @@
 """A kernel's covariance: between a set of points and itself, or between two sets."""
 
-import warnings
 from typing import Any
 
 import torch
@@ -14,7 +13,7 @@ from ..engines.tensors import any_true, join, readable
 from ..processes.conditional import Conditional
 from ..processes.process import Parameters, Process
 from .base import Operator
-from .exact import ExactDenseOperator, check_dense
+from .exact import ExactDenseOperator, check_dense, warn_of_stock_root
 from .square import SquareOperator
 
 _PAIRS_AT_ONCE = 2**22
@@ -160,9 +159,5 @@ class CrossOperator(Operator):
         merged = _merged(self, other, *pairs) if pairs else None
         if merged is None:
             return ExactDenseOperator(self.to_dense() + to_dense(other))
-        warnings.warn(
-            "State-space kernels are being added by a stock AdditiveKernel, whose predictions use dense N × M "
-            "matrices and can lose all precision on long series. Wrap the sum in gpytorch_sts.as_state_space(kernel).",
-            stacklevel=2,
-        )
+        warn_of_stock_root("added")
         return CrossOperator(*merged[1], *self.parameters, *other.parameters, process=merged[0])

@@ -13,7 +13,7 @@ from torch import Tensor
 from ..engines.tensors import any_true
 from ..processes.chain import Data
 from .exact import ExactDenseOperator
-from .predictor import Predictor, posterior
+from .predictor import Predictor, fixed_noise, posterior
 from .prior import CrossOperator, PriorOperator
 
 
@@ -36,6 +36,9 @@ class StateSpaceStrategy(DefaultPredictionStrategy):
         """A saved model holds None here, like a copied one, and builds the strategy again."""
         return type(None), ()
 
+    def _key(self, operator: PriorOperator) -> list[Any]:
+        return [*operator.parameters, *self.likelihood.parameters(), fixed_noise(self.likelihood)]
+
     def _marginal(self) -> MultivariateNormal:
         return self.likelihood(self.train_prior_dist, self.train_inputs)
 
@@ -48,7 +51,7 @@ class StateSpaceStrategy(DefaultPredictionStrategy):
         data = found[1]
         if settings.detach_test_caches.off() and isinstance(test_train_covar, CrossOperator) and data.x.requires_grad:
             data = data._replace(x=test_train_covar.x2)  # features whose graph no earlier backward pass has freed
-        key = (*test_test_covar.parameters, *self.likelihood.parameters())
+        key = self._key(test_test_covar)
         mean, covariance = posterior(self.predictor.conditional(test_test_covar, lambda: data, key))
         mean = test_mean + mean.to(covariance.dtype)
         return mean, ZeroLinearOperator(*covariance.shape) if settings.skip_posterior_variances.on() else covariance
@@ -76,6 +79,6 @@ class StateSpaceStrategy(DefaultPredictionStrategy):
             operator, data = found
             noise = data.noise if data.noise.shape[-1] == 1 else data.noise[..., old:]
             new = Data(data.x[..., old:, :], noise, data.targets[..., old:])
-            key = (*operator.parameters, *likelihood.parameters())
-            strategy.predictor = self.predictor.extended(operator.process, operator.parameters, new, key)
+            extended = self.predictor.extended(operator.process, operator.parameters, new, self._key(operator))
+            strategy.predictor = extended.rekeyed(self._key(operator), strategy._key(operator))
         return strategy

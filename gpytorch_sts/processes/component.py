@@ -31,6 +31,8 @@ class Component:
     """Whether a transition depends on when it starts, beyond its place in the grid."""
     flat = False
     """Whether the diffuse start gives the initial state a flat prior."""
+    saved: tuple[str, ...] = ("origin", "step")
+    """The attributes that the covariance depends on besides the parameters. A ``state_dict`` carries them."""
     rates: tuple[int, ...] = ()
     """The states of a block that are measured per unit of time."""
 

@@ -3,11 +3,13 @@
 import numpy as np
 import pandas as pd
 import pytest
+from pandas.tseries.holiday import USFederalHolidayCalendar
 
 import gpytorch_sts as sts
 from gpytorch_sts.forecasting.automatic import choose_seasons
 from gpytorch_sts.forecasting.problem import pose
 
+pytestmark = pytest.mark.filterwarnings("error")
 N = 60
 Y = 50 + np.random.default_rng(0).normal(size=N).cumsum() + 3 * np.sin(np.arange(N))
 
@@ -38,6 +40,9 @@ INDEXES = {
     "quarterly periods": (pd.period_range("2020Q2", periods=N + 30, freq="Q-MAR"), [4]),
     "weekly periods": (pd.period_range("2020-01-01", periods=N + 30, freq="W"), []),
     "durations": (pd.timedelta_range(0, periods=N + 30, freq="h"), [24]),
+    "quarters as monthly periods": (dates("QS").to_period("M"), [4]),
+    "months as daily periods": (dates("MS").to_period("D"), [12]),
+    "business days as periods": (dates("B").to_period("D"), [5]),
     "numbered years": (pd.Index(np.arange(1900, 1930 + N)), []),
 }
 
@@ -54,11 +59,33 @@ def test_steps_seasons_and_future_dates(index, seasons, holes):
     assert choose_seasons(problem, None) == pytest.approx(seasons)
 
 
-@pytest.mark.parametrize("freq", ["MS", "YE", "D", "B", "h", "W", "bh", "SMS"])
+@pytest.mark.parametrize("freq", ["MS", "YE", "D", "B", "h", "W", "bh", "SMS", "WOM-3FRI"])
 @pytest.mark.parametrize("count", [1, 2, 20])
 def test_a_declared_frequency_is_continued(freq, count):
     index = dates(freq)
     assert pose(pd.Series(Y[:count], index[:count]), 9, None, None).future.equals(index[count : count + 9])
+
+
+STRAYING = {
+    "third Fridays": dates("WOM-3FRI"),
+    "one late": dates("MS") + pd.to_timedelta(9 * (np.arange(N + 30) == N - 1), "D"),
+    "another zone": dates("MS", tz="Europe/London").tz_convert("UTC"),
+    "last trading days": dates(pd.offsets.CustomBusinessMonthEnd(calendar=USFederalHolidayCalendar())),
+}
+
+
+@pytest.mark.parametrize("index", STRAYING.values(), ids=STRAYING)
+def test_months_that_stray_from_their_day_are_months(index):
+    problem = pose(pd.Series(Y, index[:N].tolist()), 30, None, None)
+    assert problem.step == "1 month" and abs(problem.future - index[N:]).max() < pd.Timedelta(days=7)
+    np.testing.assert_array_equal(problem.x[:, 0], np.arange(N + 30))
+
+
+def test_a_calendar_of_holidays_keeps_the_week():
+    index = dates(pd.offsets.CustomBusinessDay(calendar=USFederalHolidayCalendar()), "2021-03-01")
+    problem = pose(pd.Series(Y, index[:N]), 30, None, None)
+    assert problem.future.equals(index[N:]) and choose_seasons(problem, None) == [5]
+    np.testing.assert_array_equal(problem.x[:, 0] % 5, index.day_of_week)
 
 
 MONTHS = dates("MS")[:N]
@@ -66,6 +93,7 @@ SAME = {
     "ISO text": pd.Series(Y, MONTHS.strftime("%Y-%m-%d")),
     "ISO months": pd.Series(Y, MONTHS.strftime("%Y-%m")),
     "named months": pd.Series(Y, MONTHS.strftime("%d %b %Y")),
+    "months and years": pd.Series(Y, MONTHS.strftime("%b %Y")),
     "date objects": pd.Series(Y, MONTHS.date),
     "categories": pd.Series(Y, pd.CategoricalIndex(MONTHS)),
     "nullable": pd.Series([pd.NA, *Y], MONTHS.insert(0, pd.Timestamp("2020-12-01")), dtype="Float64"),
@@ -100,7 +128,7 @@ def test_irregular_dates_step_by_their_usual_gap():
 REFUSED = {
     "day-first or month-first": pd.Series(Y, MONTHS.strftime("%d/%m/%Y")),
     "numbers as text": pd.Series(Y, np.arange(N).astype(str)),
-    "not a date.*'total'": pd.Series(Y, [*MONTHS.strftime("%Y-%m-%d")[1:], "total"]),
+    "cannot be read as a date.*'total'": pd.Series(Y, [*MONTHS.strftime("%Y-%m-%d")[1:], "total"]),
     "missing times": pd.Series(Y, MONTHS[1:].insert(3, pd.NaT)),
     "with and without a time zone": pd.Series([1, 2], ["2020-01-01 00:00", "2020-01-01 01:00+02:00"]),
     "several levels": pd.Series(Y, pd.MultiIndex.from_arrays([MONTHS, MONTHS])),

@@ -73,9 +73,7 @@ def test_order_and_units_change_the_forecast_only_as_they_should(size, shift, ti
     y = growing(40).to_numpy()
     moved = pd.Series(y * 10.0**size, (np.arange(40) + shift) * 10**time).sample(frac=1, random_state=abs(shift))
     expected = sts.forecast(y, 4, season_length=12).to_frame()
-    np.testing.assert_allclose(
-        sts.forecast(moved, 4, season_length=12 * 10**time).to_frame() / 10.0**size, expected, rtol=1e-6
-    )
+    np.testing.assert_allclose(sts.forecast(moved, 4, season_length=12).to_frame() / 10.0**size, expected, rtol=1e-6)
 
 
 @pytest.mark.filterwarnings("error")
@@ -153,6 +151,32 @@ def test_regressors_are_matched_by_date_and_name(kernel):
     np.testing.assert_allclose(
         found.standard_error, np.sqrt(theirs.smoothed_cov[..., -1].diagonal()), rtol=1e-3 if kernel else 0.1
     )
+
+
+def test_numeric_times_are_matched_by_value_and_never_shifted():
+    y, table = with_regressors()
+    expected = sts.forecast(y[:100], 10, season_length=4, regressors=table, future_regressors=table).mean
+    y.index = table.index = 2015 + np.arange(110) / 12
+    found = sts.forecast(y.iloc[:100], 10, season_length=4, regressors=table, future_regressors=table).mean
+    np.testing.assert_allclose(found, expected, rtol=1e-7)
+    with pytest.raises(ValueError, match="regressors has no row for 2015"):
+        sts.forecast(y.iloc[:100], 10, regressors=table.iloc[1:101], future_regressors=table)
+
+
+@pytest.mark.parametrize("columns", [None, [2], [2, 1]])
+def test_a_given_regression_reads_the_regressors_and_the_rest_are_added(columns):
+    y, table = with_regressors()
+    kernel = sts.LocalLevelKernel() + sts.RegressionKernel(active_dims=columns)
+    found = sts.forecast(y[:100], 1, kernel=kernel, regressors=table, future_regressors=table.iloc[100]).coefficients()
+    assert found.estimate.to_dict() == pytest.approx({"price": 0.004, "rain": -2}, rel=0.2)
+
+
+def test_a_forecast_joins_a_plot_of_pandas_on_its_dates():
+    ax = growing(60).plot()
+    sts.forecast(growing(60), 12).plot(ax).figure.canvas.draw()
+    assert "2012" in [label.get_text() for label in ax.get_xticklabels()]
+    assert ax.lines[-1].get_xydata()[0, 0] == ax.lines[0].get_xydata()[-1, 0] + 1
+    plt.close("all")
 
 
 def test_a_backtest_sees_only_the_past():

@@ -59,6 +59,14 @@ def test_rows_without_a_date_or_a_name_spoil_only_their_own_series():
     assert sts.forecast_many(frame[:0], 2).empty
 
 
+def test_text_dates_give_dates_however_the_work_is_split(monkeypatch):
+    lone = pd.DataFrame({"unique_id": ["lone"], "ds": ["2020-01-01"], "y": 1.0})
+    frame = pd.concat([long_frame(1).astype({"ds": str}), lone])
+    monkeypatch.setattr(many, "_SERIES_A_TASK", 1)
+    lazy = sts.forecast_many(dd.from_pandas(frame.reset_index(), npartitions=2), 2)
+    assert sts.forecast_many(frame, 2).ds.dtype.kind == lazy.ds.dtype.kind == lazy.compute().ds.dtype.kind == "M"
+
+
 def test_a_frame_that_cannot_be_read_is_refused():
     with pytest.raises(ValueError, match="'ds'"):
         sts.forecast_many(long_frame(1).rename(columns={"ds": "date"}), 2)

@@ -152,3 +152,39 @@ def test_what_the_data_leave_open_does_not_break_the_fit():
         model.predict([[1971, 2]])
     with pytest.warns(UserWarning, match="do not determine"):
         assert model.decompose(x)["level"].variance.isinf().all()
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_cycle_is_found_under_a_trend_at_irregular_times(seed):
+    torch.manual_seed(seed)
+    t, truth = (
+        300 * torch.rand(200),
+        sts.SmoothTrendKernel(slope_variance=1e-3) + sts.CycleKernel(9, cycle_variance=0.01),
+    )
+    y, cycle = truth(t).add_jitter(0.1).zero_mean_mvn_samples(1)[0].detach(), sts.CycleKernel()
+    sts.fit(sts.StructuralGP(t, y, sts.SmoothTrendKernel() + cycle, diffuse=True))
+    assert cycle.period.item() == pytest.approx(9, rel=0.05)
+
+
+def test_a_crawl_towards_a_unit_root_ends():
+    y = 10 * torch.arange(60).mul(torch.pi / 6).sin() + torch.randn(60)
+    kernel = sts.ARMAKernel(order=(2, 1))
+    assert sts.fit(sts.StructuralGP(torch.arange(60), y, kernel), restarts=1, max_iter=300).converged
+    close(kernel.ar, [3**0.5, -1], 0.01)
+
+
+def test_a_periodic_lengthscale_stops_at_its_floor_and_says_so():
+    t, periodic = torch.arange(120.0), stock.PeriodicKernel().initialize(period_length=60.0)
+    periodic.raw_period_length.requires_grad_(False)
+    model = sts.StructuralGP(
+        t, torch.randn(60).diff(prepend=torch.zeros(1)).repeat(2) + 0.01 * torch.randn(120), stock.ScaleKernel(periodic)
+    )
+    with pytest.warns(UserWarning, match="lengthscale stopped at"):
+        sts.fit(model, restarts=1)
+
+
+def test_a_prior_with_bounds_asks_for_a_constraint_and_one_on_a_fixed_value_is_ignored():
+    prior = gpytorch.priors.UniformPrior(10.0, 100.0)
+    with pytest.raises(ValueError, match=r"level_variance_prior.*constraint"):
+        sts.fit(nile(level_variance_prior=prior))
+    assert sts.fit(nile(level_variance=0, level_variance_prior=prior)).converged

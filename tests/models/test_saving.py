@@ -68,6 +68,18 @@ def test_priors_means_and_appended_data_survive(copier):
     assert sts.fit(restored, restarts=1).log_likelihood == pytest.approx(sts.fit(model, restarts=1).log_likelihood)
 
 
+def test_a_converted_kernel_loads_the_checkpoint_of_the_stock_one():
+    def kernel():
+        return stock.ScaleKernel(stock.MaternKernel()) + stock.ScaleKernel(stock.CosineKernel())
+
+    data = series(30, holes=False)
+    old, new = StockGP(*data, kernel()), StockGP(*data, sts.as_state_space(kernel()))
+    for parameter in old.parameters():
+        parameter.data += torch.rand(())
+    new.load_state_dict(old.state_dict())
+    assert all(map(torch.equal, new.parameters(), old.parameters()))
+
+
 def every_kind_of_model():
     names = ["level", "line", "smooth-step", "local-knots", "damped", "cycle-damped", "seasonal", "dummy", "regression"]
     names += [

@@ -41,13 +41,12 @@ def test_gpytorchs_own_approximations_come_with_a_warning():
         StockGP(t, y, stock.ScaleKernel(sts.LocalLevelKernel()))(t).sample()
 
 
+@pytest.mark.parametrize("join", [stock.AdditiveKernel, stock.ProductKernel])
 @torch.no_grad()
-def test_a_stock_sum_at_the_root_names_the_way_out():
-    model = StockGP(
-        *series(900, holes=False), stock.ScaleKernel(sts.LocalLevelKernel()) + stock.ScaleKernel(sts.CycleKernel())
-    )
-    with pytest.warns(UserWarning, match="as_state_space"):
-        assert model.eval()(torch.rand(5)).variance.isfinite().all()
+def test_a_stock_sum_or_product_at_the_root_names_the_way_out(join):
+    kernel = join(stock.ScaleKernel(sts.LocalLevelKernel()), stock.ScaleKernel(sts.CycleKernel()))
+    with pytest.warns(UserWarning, match=r"by a stock kernel.*as_state_space"):
+        assert StockGP(*series(900, holes=False), kernel).eval()(torch.rand(5)).variance.isfinite().all()
 
 
 def test_a_dense_matrix_that_would_not_fit_is_refused_at_once():

@@ -242,3 +242,34 @@ def test_fit_trains_a_deep_kernel():
     with warnings.catch_warnings(action="ignore"):
         result = sts.fit(model, optimizer="adam", restarts=1, max_iter=30)
     assert result.log_likelihood > before + 20 and not torch.equal(weights, model.network[0].weight)
+
+
+CHANGES = {
+    "fixed noise": lambda model: setattr(model.likelihood, "noise", torch.full((60,), 0.01)),
+    "targets": lambda model: model.train_targets.mul_(2),
+    "period": lambda model: setattr(model.covar_module.kernels[1], "period", 7.0),
+    "step": lambda model: setattr(model.covar_module.kernels[0], "step", 3.0),
+    "diffuse": lambda model: setattr(model, "diffuse", True),
+}
+
+
+@pytest.mark.parametrize("change", CHANGES.values(), ids=CHANGES)
+def test_no_change_leaves_a_stale_forecast(change):
+    likelihood = gpytorch.likelihoods.FixedNoiseGaussianLikelihood(torch.ones(60))
+    model = sts.StructuralGP(*series(60), trend() + sts.SeasonalKernel(4), likelihood=likelihood)
+    before = model.predict([9.0]).mean
+    change(model)
+    close(model.predict([9.0]).mean, copy.deepcopy(model).predict([9.0]).mean, 1e-12)
+    assert not torch.allclose(model.predict([9.0]).mean, before)
+
+
+def test_appended_fixed_noise_counts_once():
+    (t, y), noise = series(60), torch.rand(62) + 0.1
+    model = sts.StructuralGP(t, y, trend(), likelihood=gpytorch.likelihoods.FixedNoiseGaussianLikelihood(noise[:60]))
+    model.predict([9.0])
+    fantasy = model.get_fantasy_model([7.0], [1.0], noise=noise[60:61]).append([8.0], [2.0], noise[61:])
+    t, y, test = torch.cat([t, torch.tensor([7.0, 8])]), torch.cat([y, torch.tensor([1.0, 2])]), torch.tensor([9.0])
+    close(fantasy.log_likelihood(), dense_log_likelihood(trend(), t, y, noise), 1e-10)
+    with chain_lengths() as chains:
+        close(fantasy.predict(test).mean, dense_posterior(trend(), t, y, noise, test)[0], 1e-10)
+    assert max(call.args[3].shape[-2] for call in chains.call_args_list) == 2 and len(model.likelihood.noise) == 60

@@ -31,8 +31,8 @@ class Coordinate:
     """Whether the present value was chosen, by the user or by earlier training."""
     scatter: float = 0.0
     """The deviation of ``z`` in random starts; a parameter without one keeps its value."""
-    floor: float = 1e-30
-    """The smallest variance, as a share of the usual one."""
+    floor: float = 0.0
+    """The smallest value, as a share of the usual one."""
 
     @property
     def parameter(self) -> Tensor:
@@ -45,19 +45,15 @@ class Coordinate:
     def raw(self, z: Tensor) -> Tensor:
         if self.kind == "raw":
             return self.usual + self.unit * z
-        share = (_KNEE * z.sinh()).square() + self.floor if self.kind == "variance" else torch.exp(self.unit * z)
-        return self.constraint._inv_transform(self.usual * share)
+        share = (_KNEE * z.sinh()).square() if self.kind == "variance" else torch.exp(self.unit * z)
+        return self.constraint._inv_transform(self.usual * (share + self.floor))
 
     def of(self, raw: Tensor) -> Tensor:
         """The coordinate of a raw value."""
         if self.kind == "raw":
             return (raw - self.usual) / self.unit
-        share = self.constraint._transform(raw) / self.usual
-        return (
-            ((share - self.floor).clamp_min(0).sqrt() / _KNEE).asinh()
-            if self.kind == "variance"
-            else share.log() / self.unit
-        )
+        share = (self.constraint._transform(raw) / self.usual - self.floor).clamp_min(0)
+        return (share.sqrt() / _KNEE).asinh() if self.kind == "variance" else share.log() / self.unit
 
     def drawn(self, noise: Tensor) -> Tensor:
         """The coordinate of a start that is ``noise`` standard deviations from the usual value."""

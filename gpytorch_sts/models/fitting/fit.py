@@ -158,6 +158,10 @@ def _warn(objective: Objective, converged: np.ndarray, too_short: Tensor) -> Non
             f"{int(too_short.sum())} series have too few observations to determine their parameters.", stacklevel=3
         )
     for c in objective.coordinates:
+        if c.kind == "log" and (c.natural() < 1.05 * c.floor).any():
+            warnings.warn(
+                f"{c.name} stopped at {c.floor:g}, the least that fit tries. Start it lower to go on.", stacklevel=3
+            )
         bound = c.constraint.lower_bound if c.kind == "variance" and c.attribute == "raw_noise" else None
         if bound is not None and ((bound > 0.1 * c.usual) & (c.natural() < 1.01 * bound)).any():
             warnings.warn(

@@ -60,6 +60,20 @@ def probe(model: Any) -> tuple[Any, tuple[PriorOperator, Data] | None]:
     return marginal, observations(marginal, model.train_targets) if len(marginal.event_shape) == 1 else None
 
 
+def _log_priors(model: Any) -> Iterator[Tensor]:
+    """Of what is learned, and so of nothing under ``no_grad``."""
+    for name, module, prior, closure, _ in model.named_priors():
+        value = closure(module)
+        if not (value.requires_grad and torch.is_grad_enabled()):
+            continue
+        try:
+            yield prior.log_prob(value)
+        except ValueError as error:
+            raise ValueError(
+                f"A value is outside the support of {name}. Give it a constraint with the same bounds."
+            ) from error
+
+
 def score(model: Any, series: tuple[Tensor, ...] | None = None) -> Score:
     """Of all series, or of those with these batch indices. A series that cannot be evaluated gets NaN."""
     marginal, found = probe(model)
@@ -75,7 +89,7 @@ def score(model: Any, series: tuple[Tensor, ...] | None = None) -> Score:
             data = Data(operator.x, operator.noise, data.targets.expand(*batch, -1)[series])
         result = density(operator.process, operator.parameters, data)
         log_likelihood, rank = result.log_likelihood, torch.as_tensor(result.rank)
-    terms = [prior.log_prob(closure(module)) for _, module, prior, closure, _ in model.named_priors()]
+    terms = list(_log_priors(model))
     terms += [term.loss(*model.train_inputs) for term in model.added_loss_terms()]
     log_posterior = log_likelihood
     for term in terms:  # a prior that all series share counts once

@@ -14,6 +14,7 @@ Loss = Callable[[Array, Array], tuple[Array, Array]]
 
 _MEMORY = 20
 _LONGEST_STEP = 1.5
+_PATIENCE, _CRAWL = 30, 2e-4
 _NEAR = 0.5
 SAME_OPTIMUM = 0.01
 """Two runs whose losses end this close to each other have found the same optimum."""
@@ -69,7 +70,11 @@ def lbfgs(function: Loss, z: Array, limit: int, wanted: Array, known: Array) -> 
     curvature, direction, length = _Curvature(z.shape), np.zeros_like(z), np.ones(len(z))
     active, converged = np.isfinite(loss), np.zeros(len(z), bool)
     fresh, gained, stalled = active.copy(), np.full(len(z), np.inf), np.zeros(len(z), bool)
-    for _ in range(limit):
+    earlier = loss.copy()
+    for count in range(1, limit + 1):
+        if count % _PATIENCE == 0:  # a crawl towards an optimum on the edge, such as a unit root
+            converged |= active & (loss > earlier - _CRAWL)
+            earlier = loss.copy()
         direction[fresh] = curvature.direction(fresh, gradient[fresh])
         longest = np.abs(direction).max(1)
         length[fresh] = np.minimum(length[fresh], _LONGEST_STEP / np.maximum(longest[fresh], 1e-300))

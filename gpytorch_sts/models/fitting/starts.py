@@ -23,6 +23,7 @@ from .coordinates import Coordinate
 from .scales import Scales
 
 _VECTORS = ("raw_ar", "raw_ma")
+_SHORTEST_PERIODIC = 0.01
 
 
 def _shaped(value: Tensor, parameter: Tensor, average: str = "geometric") -> Tensor:
@@ -71,7 +72,8 @@ class Starts:
         self.scales, self._operator, self._plain = scales, operator, _without_units(model)
         self._inputs = model.train_inputs[0]
         self._periods: list[tuple[Coordinate, float]] = []
-        self._wanders = any(getattr(module, "label", "") in ("level", "trend") for module in model.modules())
+        wanders = any(getattr(module, "label", "") in ("level", "trend") for module in model.modules())
+        self._views = ("differenced", "local", "plain")[:: 1 if wanders else -1]
         modules, self.coordinates = dict(model.named_modules()), []
         for name, parameter in model.named_parameters():
             if parameter.requires_grad and parameter.numel():
@@ -123,7 +125,7 @@ class Starts:
         scales, module, raw = self.scales, coordinate.module, coordinate.parameter
         if start in ("period", "half_period"):
             share = 0.5 if start == "half_period" else 1.0
-            period = scales.period(len(self._periods), self._wanders)
+            period = scales.period(len(self._periods), self._views[0])
             value = period * share
             if coordinate.chosen:
                 period = coordinate.natural().double().mean().cpu() / share
@@ -133,6 +135,8 @@ class Starts:
         elif start in ("time", "rate", "one"):
             value = {"time": scales.memory, "rate": 1 / scales.memory, "one": torch.ones(1)}[start]
             coordinate.kind, coordinate.scatter = "log", 1.0
+            if start == "one":  # a start at a wrong period would shrink it until its series had hundreds of states
+                coordinate.floor = min(_SHORTEST_PERIODIC, float(coordinate.natural().min()) / 2)
         else:
             if start == "carma_variance":
                 value = scales.spread / _carma_unit_variance(module, scales)
@@ -185,14 +189,15 @@ class Starts:
 
     def _tune(self, point: dict[Coordinate, Tensor], attempt: int) -> None:
         """Put the periods that were not chosen on peaks of the periodogram, other ones for each attempt."""
-        differenced = self._wanders == (attempt % 2 == 0)
         free = [(c, share) for c, share in self._periods if c in point and not c.chosen]
         for k, (c, share) in enumerate(free):
-            value = _shaped(share * self.scales.period(k + attempt // 2, differenced), c.parameter)
+            value = _shaped(share * self.scales.period(k + attempt // 3, self._views[attempt % 3]), c.parameter)
             point[c] = c.of(c.constraint.inverse_transform(value)).nan_to_num(0.0, 0.0, 0.0)
         for c in point:
             if isinstance(c.module, CARMAKernel) and c.attribute == "raw_ar" and c.module.order[0] > 1 and attempt % 2:
-                ar = _carma_ar(c.module, self.scales, self.scales.period(attempt // 4, attempt % 4 == 3))
+                ar = _carma_ar(
+                    c.module, self.scales, self.scales.period(attempt // 4, ("plain", "differenced")[attempt % 4 == 3])
+                )
                 point[c] = c.of(_shaped(c.constraint.inverse_transform(ar), c.parameter, "plain"))
                 stiffer = ar[..., -1:] / _carma_ar(c.module, self.scales)[..., -1:]  # the variance must follow
                 for other in point:
