@@ -58,7 +58,7 @@ TABLES = {
 }
 
 
-def experiment(table: Table, true: list[float], seeds: int) -> tuple[sts.StructuralGP, int]:
+def experiment(table: Table, true: list[float], seeds: int, restarts: int | None = 10) -> tuple[sts.StructuralGP, int]:
     """One data set for each seed, all fitted as a batch, and how many reach the likelihood of the true parameters."""
     kernel, draws = table.build(true), []
     for seed in range(seeds):
@@ -67,7 +67,7 @@ def experiment(table: Table, true: list[float], seeds: int) -> tuple[sts.Structu
     truth = sts.StructuralGP(TIMES, torch.stack(draws), kernel)
     truth.likelihood.noise = float(true[-1])
     model = sts.StructuralGP(TIMES, torch.stack(draws), table.build(batch_shape=[seeds]))
-    return model, int((sts.fit(model, restarts=10).log_likelihood >= truth.log_likelihood()).sum())
+    return model, int((sts.fit(model, restarts=restarts).log_likelihood >= truth.log_likelihood()).sum())
 
 
 @torch.no_grad()

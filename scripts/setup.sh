@@ -2,6 +2,7 @@
 cd "$(dirname "${BASH_SOURCE[0]}")/.."
 [ -x .venv/bin/python ] || "${PYTHON:-python3}" -m venv .venv
 export PATH="$PWD/.venv/bin:$PATH"
+unset PYTHONDONTWRITEBYTECODE  # modules are compiled on first use, and every later process needs the result
 stamp=".venv/installed-$1"
 if ! cat pyproject.toml scripts/constraints.txt | cmp -s - "$stamp"; then
     echo "Installing into .venv; the first time takes a few minutes." >&2

@@ -7,5 +7,12 @@ if [ "${1:-}" = --bounds ]; then
 fi
 ruff check .
 ruff format --check .
+# Compile the engine once, for all the test processes, while mypy runs.
+python -c "
+import gpytorch_sts as sts
+model = sts.StructuralGP([0, 1], [0.0, 1.0], sts.LocalLevelKernel())
+model.log_likelihood().backward()
+model.predict([0]).sample()" &
 mypy
+wait $!
 pytest -q --numprocesses auto --dist worksteal "$@"

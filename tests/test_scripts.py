@@ -31,7 +31,7 @@ def test_a_long_smooth_trend_agrees_with_statsmodels():
 @pytest.mark.parametrize("data_set", [0, 1])
 @pytest.mark.parametrize("table", paper.TABLES.values(), ids=paper.TABLES)
 def test_fits_reach_the_likelihood_of_the_truth_on_the_papers_experiments(table, data_set):
-    assert paper.experiment(table, table.true[data_set], seeds=100)[1] >= 98
+    assert paper.experiment(table, table.true[data_set], seeds=100, restarts=None)[1] >= 98
 
 
 @pytest.mark.parametrize("name", ["trend", "seasonal", "cosines", "smooth", "small"])

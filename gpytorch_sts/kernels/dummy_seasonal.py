@@ -5,11 +5,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..engines.system import Block
+from ..engines.system import Block, Matrix
+from ..engines.tensors import remembered
 from ..processes.component import Values
 from ..processes.limits import check_states
+from ..processes.product import scale_matrix
 from .base import StateSpaceKernel
-from .functions import whole_steps
+from .functions import sparse, whole_steps
 from .parameters import Variance, number, whole_number
 
 
@@ -55,13 +57,19 @@ class DummySeasonalKernel(StateSpaceKernel):
         )
         return p.initial_variance * initial + p.seasonal_variance * self._shocked(torch.minimum(m, n), (m - n).abs())
 
-    def blocks(self, p: Values, gap: Tensor, start: Tensor) -> list[Block]:
+    def _steps(self, gap: Tensor, start: Tensor) -> tuple[Matrix, Matrix]:
+        """``A``, and the ``Q`` of a unit variance."""
         count = (whole_steps(start + gap) - whole_steps(start))[..., None, None]
         j = torch.arange(self.period - 1, device=gap.device)
         i = j[:, None]
         transition = ((count - i + j) % self.period == 0).double() - ((count - i) % self.period == 1).double()
-        shock = p.seasonal_variance[..., None, None] * self._shocked(count - torch.maximum(i, j), (i - j).abs())
-        return [Block(transition, shock, p.initial_variance[..., None, None] * (i == j), [1] + [0] * (self.period - 2))]
+        return sparse(transition), sparse(self._shocked(count - torch.maximum(i, j), (i - j).abs()))
+
+    def blocks(self, p: Values, gap: Tensor, start: Tensor) -> list[Block]:
+        transition, shock = remembered(gap, ("dummy", self.period), lambda: self._steps(gap, start))
+        size = range(self.period - 1)
+        initial = [[p.initial_variance if i == j else 0 for j in size] for i in size]
+        return [Block(transition, scale_matrix(shock, p.seasonal_variance, {}), initial, [int(i == 0) for i in size])]
 
     def state_names(self, size: int) -> list[str]:
         return [f"lag_{i}" for i in range(size)]

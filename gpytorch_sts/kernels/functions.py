@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ..engines.system import Entry, Matrix
+from ..engines.tensors import readable
 
 
 def diagonal(a: Entry, b: Entry) -> Matrix:
@@ -15,6 +16,15 @@ def diagonal(a: Entry, b: Entry) -> Matrix:
 
 def rotation(cos: Tensor, sin: Tensor) -> Matrix:
     return [[cos, sin], [-sin, cos]]
+
+
+def sparse(table: Tensor) -> Matrix:
+    """A short constant table ``(G, k, k)`` as entries, so that its zeros cost nothing. Others stay as they are."""
+    if table.dim() > 3 or len(table) > 4 or not readable(table):
+        return table
+    rows = [list(map(tuple, row)) for row in table.permute(1, 2, 0).tolist()]
+    entries = {own: table.new_tensor(own) if any(own) else 0 for own in {own for row in rows for own in row}}
+    return [[entries[own] for own in row] for row in rows]
 
 
 def _series_near_zero(

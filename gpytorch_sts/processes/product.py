@@ -1,5 +1,6 @@
 """State-space forms of scaled and multiplied processes."""
 
+import functools
 from collections.abc import Sequence
 
 from torch import Tensor
@@ -16,15 +17,15 @@ def _times(entry: Entry, factor: Tensor, known: dict[int, Entry]) -> Entry:
     return known[id(entry)]
 
 
+def scale_matrix(matrix: Matrix, factor: Tensor, known: dict[int, Entry]) -> Matrix:
+    if isinstance(matrix, Tensor):
+        return matrix * factor[..., None, None]
+    return [[_times(entry, factor, known) for entry in row] for row in matrix]
+
+
 def scale_variance(blocks: Sequence[Block], factor: Tensor) -> list[Block]:
     """The blocks of the process whose covariance is multiplied by ``factor (*batch, 1)``."""
-    known: dict[int, Entry] = {}
-
-    def scaled(matrix: Matrix) -> Matrix:
-        if isinstance(matrix, Tensor):
-            return matrix * factor[..., None, None]
-        return [[_times(entry, factor, known) for entry in row] for row in matrix]
-
+    scaled = functools.partial(scale_matrix, factor=factor, known={})
     return [b._replace(shock=None if b.shock is None else scaled(b.shock), initial=scaled(b.initial)) for b in blocks]
 
 

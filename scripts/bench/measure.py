@@ -49,7 +49,7 @@ def costs(*functions: Callable[[], Any], seconds: float = 1.0) -> list[Cost]:
     """Median times of warm functions. They take turns, so that a change in the machine's speed hits all alike."""
     first = [once(function)[1] for function in functions]
     times: list[list[float]] = [[] for _ in functions]
-    for _ in range(3):
+    for _ in range(3 if max(cost.seconds for cost in first) < 5 else 2):
         for function, cost, own in zip(functions, first, times, strict=True):
             for _ in range(max(1, round(seconds / 3 / cost.seconds))):
                 start = time.perf_counter()

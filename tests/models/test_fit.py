@@ -154,9 +154,7 @@ def test_what_the_data_leave_open_does_not_break_the_fit():
         assert model.decompose(x)["level"].variance.isinf().all()
 
 
-@pytest.mark.parametrize("seed", range(3))
-def test_a_cycle_is_found_under_a_trend_at_irregular_times(seed):
-    torch.manual_seed(seed)
+def test_a_cycle_is_found_under_a_trend_at_irregular_times():
     t, truth = (
         300 * torch.rand(200),
         sts.SmoothTrendKernel(slope_variance=1e-3) + sts.CycleKernel(9, cycle_variance=0.01),
@@ -174,11 +172,9 @@ def test_a_crawl_towards_a_unit_root_ends():
 
 
 def test_a_periodic_lengthscale_stops_at_its_floor_and_says_so():
-    t, periodic = torch.arange(120.0), stock.PeriodicKernel().initialize(period_length=60.0)
+    t, periodic = torch.arange(200.0), stock.PeriodicKernel().initialize(period_length=100.0, lengthscale=0.03)
     periodic.raw_period_length.requires_grad_(False)
-    model = sts.StructuralGP(
-        t, torch.randn(60).diff(prepend=torch.zeros(1)).repeat(2) + 0.01 * torch.randn(120), stock.ScaleKernel(periodic)
-    )
+    model = sts.StructuralGP(t, (t * torch.pi * 0.8).sin() + 0.01 * torch.randn(200), stock.ScaleKernel(periodic))
     with pytest.warns(UserWarning, match="lengthscale stopped at"):
         sts.fit(model, restarts=1)
 

@@ -14,7 +14,7 @@ Loss = Callable[[Array, Array], tuple[Array, Array]]
 
 _MEMORY = 20
 _LONGEST_STEP = 1.5
-_PATIENCE, _CRAWL = 30, 2e-4
+_PATIENCE, _CRAWL = 20, 1e-4
 _NEAR = 0.5
 SAME_OPTIMUM = 0.01
 """Two runs whose losses end this close to each other have found the same optimum."""
@@ -72,8 +72,10 @@ def lbfgs(function: Loss, z: Array, limit: int, wanted: Array, known: Array) -> 
     fresh, gained, stalled = active.copy(), np.full(len(z), np.inf), np.zeros(len(z), bool)
     earlier = loss.copy()
     for count in range(1, limit + 1):
-        if count % _PATIENCE == 0:  # a crawl towards an optimum on the edge, such as a unit root
-            converged |= active & (loss > earlier - _CRAWL)
+        if count % _PATIENCE == 0:
+            with np.errstate(invalid="ignore"):
+                converged |= active & (earlier - loss < _CRAWL)  # towards an optimum on the edge, such as a unit root
+                active &= ~(loss - known > 10 * (earlier - loss))  # too far behind to catch up
             earlier = loss.copy()
         direction[fresh] = curvature.direction(fresh, gradient[fresh])
         longest = np.abs(direction).max(1)
