@@ -26,7 +26,7 @@ class DummySeasonalKernel(StateSpaceKernel):
         step: their length, in units of time.
     """
 
-    label, origin, flat = "seasonal", 0.0, True
+    label, origin, flat, large = "seasonal", 0.0, True, True
     saved = ("origin", "step", "period")
     initial_variance = Variance("spread")
     seasonal_variance = Variance("season_shock")

@@ -41,6 +41,8 @@ class Vector(Parameter):
 class RationalKernel(StateSpaceKernel):
     """A stationary kernel whose spectrum is a ratio of polynomials with coefficients ``ma`` and ``ar``."""
 
+    large = True
+
     def __init__(self, *, ar: Any = None, ma: Any = None, order: tuple[int, int] | None = None, **kwargs: Any) -> None:
         if order is None and ar is None and ma is None:
             raise ValueError(f"{type(self).__name__} needs order=(p, q), or values for ar and ma.")

@@ -27,7 +27,7 @@ class SeasonalKernel(StateSpaceKernel):
             times can show.
     """
 
-    label, origin, flat = "seasonal", 0.0, True
+    label, origin, flat, large = "seasonal", 0.0, True, True
     saved = ("origin", "period", "harmonics")
     initial_variance = Variance("spread")
     seasonal_variance = Variance("season_walk")

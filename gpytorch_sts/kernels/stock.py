@@ -60,7 +60,7 @@ class _Cosine(Component):
 class _Periodic(Component):
     """``exp(z (cos θ − 1)) = e⁻ᶻ (I₀(z) + 2 Σ Iⱼ(z) cos jθ)`` with ``z = 1 / lengthscale`` (Solin and Särkkä, 2014)."""
 
-    label = "periodic"
+    label, large = "periodic", True
 
     def __init__(self, tolerance: float) -> None:
         self.tolerance = tolerance

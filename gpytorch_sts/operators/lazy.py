@@ -1,5 +1,6 @@
 """What calling a kernel returns."""
 
+import functools
 from typing import Any
 
 import torch
@@ -35,7 +36,12 @@ class LazyCovariance(LazyEvaluatedKernelTensor):
 
     _evaluated: LinearOperator | None = None
 
-    @property
+    @functools.cached_property
+    def shape(self) -> torch.Size:
+        batches = self.x1.shape[:-2], self.x2.shape[:-2], self.kernel.batch_shape
+        return self._size() if any(batches) else torch.Size((self.x1.shape[-2], self.x2.shape[-2]))
+
+    @functools.cached_property
     def dtype(self) -> torch.dtype:
         return torch.promote_types(self.x1.dtype, self.kernel.dtype)
 

@@ -114,7 +114,8 @@ class Chain:
                 line = Timeline(x[..., factor.columns[0]])  # equal times, but their gradient goes elsewhere
             return line.span(factor.component, shared, from_origin)
 
-        rows = span(term.factors[0]).gap.shape[-1]
+        large = len(term.factors) > 1 or term.factors[0].component.large
+        rows = span(term.factors[0]).gap.shape[-1] if large else 0
         if rows * self.batch.numel() * MAX_STATES**2 > MAX_TABLE and rows > 8:
             _check_table(term, parameters, lambda factor: Span(*(v[..., :1] for v in span(factor))), rows, self.batch)
         return term.blocks(parameters, span)

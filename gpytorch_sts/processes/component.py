@@ -29,6 +29,8 @@ class Component:
     """Whether times between grid points are an error."""
     uses_start = False
     """Whether a transition depends on when it starts, beyond its place in the grid."""
+    large = False
+    """Whether its settings can give it many states, so that its tables are sized up before they are built."""
     flat = False
     """Whether the diffuse start gives the initial state a flat prior."""
     saved: tuple[str, ...] = ("origin", "step")

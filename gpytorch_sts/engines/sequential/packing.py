@@ -47,7 +47,7 @@ class Packed(NamedTuple):
         values = np.empty((*batch, self.spans[-1][0].stop))
         values[..., : len(self.constants)] = self.constants
         for tensor, (span, shape) in zip(self.tensors, self.spans, strict=True):
-            array = tensor.numpy(force=True)
+            array = tensor.detach().numpy()
             values[..., span] = array.reshape(*array.shape[:-3], -1) if len(shape) == 3 else array
         return values.reshape(-1, values.shape[-1])
 
