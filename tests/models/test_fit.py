@@ -172,9 +172,11 @@ def test_a_crawl_towards_a_unit_root_ends():
 
 
 def test_a_periodic_lengthscale_stops_at_its_floor_and_says_so():
-    t, periodic = torch.arange(200.0), stock.PeriodicKernel().initialize(period_length=100.0, lengthscale=0.03)
-    periodic.raw_period_length.requires_grad_(False)
-    model = sts.StructuralGP(t, (t * torch.pi * 0.3).sin() + 0.01 * torch.randn(200), stock.ScaleKernel(periodic))
+    t, periodic = torch.arange(200.0), stock.PeriodicKernel().initialize(period_length=100.0)
+    model = sts.StructuralGP(t, torch.randn(100).repeat(2), stock.ScaleKernel(periodic))
+    model.likelihood.noise, periodic.lengthscale = 1e-4, 0.05
+    for parameter in (periodic.raw_period_length, model.likelihood.raw_noise):
+        parameter.requires_grad_(False)
     with pytest.warns(UserWarning, match="lengthscale stopped at"):
         sts.fit(model, restarts=1)
 
