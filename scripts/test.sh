@@ -2,6 +2,7 @@
 # Runs ruff, mypy and the tests. Arguments go to pytest, but --bounds runs the engine tests with bounds checks.
 set -euo pipefail
 source "$(dirname "$0")/setup.sh" dev
+export OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1  # the tests use the cores through processes
 if [ "${1:-}" = --bounds ]; then
     NUMBA_BOUNDSCHECK=1 NUMBA_CACHE_DIR="$(mktemp -d)" exec pytest -q tests/engines tests/kernels/test_references.py
 fi
