@@ -34,6 +34,7 @@ _LANES = _Lanes()
 
 def _address(context: Any, builder: Any, signature: Any, args: Any) -> Any:
     """The address of ``matrix[i, j : j + WIDTH]``, checked when numba's bounds checks are on."""
+    builder.function.attributes.add("optsize")  # or LLVM unrolls every loop, which doubles the time to compile
     kind = signature.args[0]
     matrix = context.make_array(kind)(context, builder, args[0])
     i, j = (context.cast(builder, args[k], signature.args[k], types.intp) for k in (1, 2))
