@@ -74,8 +74,12 @@ def main() -> None:
         loss = trained(*data)
         loss.backward()
         optimizer.step()
-        if rank == 0 and step % 20 == 0:
-            print(f"step {step}: loss {loss.item():.4f}")
+        if step % 20 == 0:
+            total = loss.detach()
+            if world > 1:
+                distributed.all_reduce(total)
+            if rank == 0:
+                print(f"step {step}: loss {total.item() / world:.4f}")
     if rank == 0 and arguments.save:
         gradients = {name: parameter.grad for name, parameter in model.named_parameters()}
         torch.save({"state_dict": model.state_dict(), "gradients": gradients}, arguments.save)

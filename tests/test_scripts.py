@@ -42,7 +42,7 @@ def test_the_benchmark_compares_like_with_like(name, monkeypatch):
         close(torch.tensor(race.ours()), torch.tensor(peer()), 1e-7)
 
 
-def test_two_processes_give_the_gradients_of_one(tmp_path):
+def test_two_processes_give_the_loss_and_gradients_of_one(tmp_path, capfd):
     def start(name, **variables):
         command = [
             sys.executable,
@@ -64,6 +64,8 @@ def test_two_processes_give_the_gradients_of_one(tmp_path):
     finally:
         for process in processes:
             process.kill()
+    alone, together = (line for line in capfd.readouterr().out.splitlines() if "loss" in line)
+    assert alone == together
     one, two = (torch.load(tmp_path / name, weights_only=True)["gradients"] for name in ("one", "two"))
     for name in one:
         close(two[name], one[name], 1e-9)
