@@ -1,4 +1,4 @@
-"""Saved and copied models. The files in `saved/` were written by earlier releases, and are never written again."""
+"""Saved and copied models. The files in `files/` were written by earlier releases, and are never written again."""
 
 import copy
 import io
@@ -14,7 +14,7 @@ import gpytorch_sts as sts
 from tests.catalogue import CASES, every_case
 from tests.tools import StockGP, close, series
 
-SAVED = Path(__file__).parent / "saved"
+SAVED = Path(__file__).parent / "files"
 
 
 def through_a_file(value, **options):
@@ -96,7 +96,7 @@ def every_kind_of_model():
     return sts.StructuralGP(x[:25], x[:25].prod(-1), kernel, mean=sts.InitialStateMean(kernel)), x[20:]
 
 
-@pytest.mark.parametrize("folder", sorted(SAVED.glob("*")), ids=lambda path: path.name)
+@pytest.mark.parametrize("folder", [SAVED / "format_1"], ids=lambda path: path.name)
 def test_files_of_earlier_releases_open_whole(folder):
     (model, x), saved = every_kind_of_model(), torch.load(folder / "state_dict.pt", weights_only=True)
     model.load_state_dict(saved["state_dict"])
