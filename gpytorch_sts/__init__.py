@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING, Any
 
-from . import datasets, forecasting, settings
+from . import datasets, forecasting, migrations, settings
 from .engines.system import Block
 from .kernels.arma import ARMAKernel
 from .kernels.base import StateSpaceKernel
@@ -22,6 +22,8 @@ from .models.fitting.result import FitResult
 from .models.losses import ExactMarginalLogLikelihood, LeaveOneOutPseudoLikelihood
 from .models.means import InitialStateMean
 from .models.structural import StructuralGP
+
+migrations.install()
 
 if TYPE_CHECKING:
     from .forecasting.many import forecast_many

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .tensors import any_true, join
+from ..foundation.tensors import any_true, join
 
 _UNSEEN = 1e-19  # information below this is rounding: the state never reaches an observation
 _COLLINEAR = 1e-12  # likewise for an eigenvalue of the information scaled to a unit diagonal

@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .tensors import broadcast
+from ..foundation.tensors import broadcast
 
 Maps = tuple[Tensor, ...]
 """A sequence of functions of the state, as tensors shaped ``(*batch, N, ·, ·)``."""

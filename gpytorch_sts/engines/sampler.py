@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
+from ..foundation.tensors import any_true, join, take
 from . import engine_for
 from .system import System, block_diagonal, dense, dense_shock
-from .tensors import any_true, join, take
 
 
 def root(covariance: Tensor, scale: Tensor | None = None) -> Tensor:

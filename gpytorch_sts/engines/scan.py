@@ -5,9 +5,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..foundation.tensors import any_true, broadcast, take
 from . import prefix
 from .system import Readout, Smoothed, System, Whitened, block_diagonal, dense, dense_shock, loadings
-from .tensors import any_true, broadcast, take
 
 MAX_ELEMENTS = 10**8
 """The largest ``batch × N × d²`` on the CPU. About 25 tensors of this size are alive during a backward pass."""

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .tensors import join
+from ..foundation.tensors import join
 
 Entry = float | Tensor
 """A number, or a float64 tensor shaped ``()``, ``(*batch, 1)`` or ``(*batch, G)``."""

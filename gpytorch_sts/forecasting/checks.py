@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import pandas as pd
 import torch
 
-from ..kernels.parameters import whole_number
+from ..foundation.arguments import whole_number
 from ..models.diagnostics import Test, diagnose
 from ..processes.chain import Data
 from .mixture import Mixture

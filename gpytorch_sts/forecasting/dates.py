@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from pandas.tseries.api import guess_datetime_format
 
-from ..models.inputs import as_numbers
+from ..foundation.arguments import as_numbers
 
 _MIXED = "{} mixes dates with and without a time zone. Give all of them one, or none."
 

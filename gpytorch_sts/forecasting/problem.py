@@ -7,8 +7,7 @@ import numpy as np
 import pandas as pd
 from torch import Tensor
 
-from ..kernels.parameters import whole_number
-from ..models.inputs import as_numbers
+from ..foundation.arguments import as_numbers, whole_number
 from .calendars import Calendar, calendar_of
 from .dates import as_index
 

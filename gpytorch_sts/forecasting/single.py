@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..kernels.parameters import as_float64, number, whole_number
+from ..foundation.arguments import as_float64, number, whole_number
 from .automatic import average
 from .given import fitted
 from .problem import as_series, as_table, pose

@@ -6,9 +6,10 @@ import torch
 from torch import Tensor
 
 from ..engines.system import Block
-from ..engines.tensors import readable, take
+from ..foundation.arguments import as_float64, number
+from ..foundation.tensors import readable, take
 from ..processes.component import Values
-from .parameters import Variance, as_float64, number
+from .parameters import Variance
 from .rational import Coefficients, RationalKernel, Vector, companion, padded, squared_modulus
 
 

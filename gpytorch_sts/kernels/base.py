@@ -12,13 +12,14 @@ from gpytorch.kernels import Kernel
 from linear_operator.operators import LinearOperator
 from torch import Tensor
 
-from ..engines.tensors import any_true, readable
+from ..foundation.arguments import number
+from ..foundation.tensors import any_true, readable
 from ..operators.lazy import LazyCovariance
 from ..operators.prior import covariance_operator
 from ..operators.strategy import StateSpaceStrategy
 from ..processes.component import Component
 from ..processes.process import Factor, Process, Term
-from .parameters import Parameter, number
+from .parameters import Parameter
 
 
 def leaf(

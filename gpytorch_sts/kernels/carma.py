@@ -6,8 +6,9 @@ import torch
 from torch import Tensor
 
 from ..engines.system import Block
+from ..foundation.arguments import as_float64
 from ..processes.component import Values
-from .parameters import Variance, as_float64
+from .parameters import Variance
 from .rational import Coefficients, RationalKernel, Vector, companion, padded, squared_modulus
 
 

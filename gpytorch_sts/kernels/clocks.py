@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..engines.tensors import readable, take
+from ..foundation.tensors import readable, take
 from .functions import mean_decay, mean_square_rise, whole_steps
 
 

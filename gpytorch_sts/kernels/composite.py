@@ -13,11 +13,11 @@ from linear_operator import to_dense
 from linear_operator.operators import LinearOperator
 from torch import Tensor
 
-from ..engines.tensors import broadcast
+from ..foundation.arguments import number
+from ..foundation.tensors import broadcast
 from ..operators.exact import ExactDenseOperator, check_dense
 from ..processes.process import Process, Term
 from .base import StateSpaceKernel, seen_by
-from .parameters import number
 from .stock import TOLERANCE, NoStateSpaceError, is_plain, require_form, stock_factor
 
 

@@ -9,7 +9,7 @@ from gpytorch.constraints import Interval
 from torch import Tensor
 
 from ..engines.system import Block
-from ..engines.tensors import any_true
+from ..foundation.tensors import any_true
 from ..processes.component import Values
 from .base import StateSpaceKernel
 from .functions import rotation

@@ -6,13 +6,14 @@ import torch
 from torch import Tensor
 
 from ..engines.system import Block, Matrix
-from ..engines.tensors import remembered
+from ..foundation.arguments import number, whole_number
+from ..foundation.limits import check_states
+from ..foundation.tensors import remembered
 from ..processes.component import Values
-from ..processes.limits import check_states
 from ..processes.product import scale_matrix
 from .base import StateSpaceKernel
 from .functions import sparse, whole_steps
-from .parameters import Variance, number, whole_number
+from .parameters import Variance
 
 
 class DummySeasonalKernel(StateSpaceKernel):

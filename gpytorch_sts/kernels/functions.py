@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..engines.system import Entry, Matrix
-from ..engines.tensors import readable
+from ..foundation.tensors import readable
 
 
 def diagonal(a: Entry, b: Entry) -> Matrix:

@@ -7,37 +7,13 @@ import torch
 from gpytorch.constraints import Interval, Positive
 from torch import Tensor
 
-from ..engines.tensors import any_true
+from ..foundation.arguments import as_float64
+from ..foundation.tensors import any_true
 
 
 def log_scale() -> Interval:
     """Positive through ``exp``, so that an optimiser's steps mean the same in any units."""
     return Positive(transform=torch.exp, inv_transform=torch.log)
-
-
-def as_float64(value: Any, name: str) -> Tensor:
-    """A copy of ``value`` as a float64 tensor."""
-    if isinstance(value, Tensor):
-        return value.detach().to(torch.float64, copy=True)
-    array = np.asarray(value)
-    if array.dtype.kind not in "iuf":
-        raise TypeError(f"{name} must be a number or an array of numbers, not {value!r}.")
-    return torch.from_numpy(array.astype(np.float64, order="C"))
-
-
-def number(value: Any, name: str, positive: bool = False) -> float:
-    """A setting that is not learned, as a Python float, which no change of dtype can round."""
-    tensor = as_float64(value, name)
-    if tensor.numel() != 1 or not tensor.isfinite() or (positive and tensor <= 0):
-        raise ValueError(f"{name} must be one finite{' positive' * positive} number, not {value!r}.")
-    return tensor.item()
-
-
-def whole_number(value: Any, name: str, least: int) -> int:
-    result = number(value, name)
-    if result != int(result) or result < least:
-        raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}.")
-    return int(result)
 
 
 class Parameter(property):

@@ -8,10 +8,11 @@ import torch
 from gpytorch.constraints import Interval
 from torch import Tensor
 
-from ..engines.tensors import join
-from ..processes.limits import check_states
+from ..foundation.arguments import whole_number
+from ..foundation.limits import check_states
+from ..foundation.tensors import join
 from .base import StateSpaceKernel
-from .parameters import Parameter, whole_number
+from .parameters import Parameter
 
 
 class Coefficients(Interval):

@@ -7,12 +7,13 @@ import torch
 from torch import Tensor
 
 from ..engines.system import Block, Matrix
-from ..engines.tensors import remembered
+from ..foundation.arguments import number, whole_number
+from ..foundation.limits import check_states
+from ..foundation.tensors import remembered
 from ..processes.component import Values
-from ..processes.limits import check_states
 from .base import StateSpaceKernel
 from .functions import diagonal, rotation
-from .parameters import Variance, number, whole_number
+from .parameters import Variance
 
 
 class SeasonalKernel(StateSpaceKernel):

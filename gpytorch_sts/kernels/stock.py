@@ -10,9 +10,9 @@ from gpytorch.kernels import Kernel
 from torch import Tensor
 
 from ..engines.system import Block
-from ..engines.tensors import readable
+from ..foundation.limits import MAX_STATES, check_states
+from ..foundation.tensors import readable
 from ..processes.component import Component, Values
-from ..processes.limits import MAX_STATES, check_states
 from ..processes.process import Factor
 from .base import leaf
 from .functions import diagonal, rotation

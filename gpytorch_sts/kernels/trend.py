@@ -6,12 +6,13 @@ import torch
 from torch import Tensor
 
 from ..engines.system import Block
-from ..engines.tensors import remembered
+from ..foundation.arguments import as_float64, number
+from ..foundation.tensors import remembered
 from ..processes.component import Values
 from . import clocks
 from .base import StateSpaceKernel
 from .functions import diagonal
-from .parameters import Damping, Variance, as_float64, number
+from .parameters import Damping, Variance
 
 
 class LinearTrendKernel(StateSpaceKernel):

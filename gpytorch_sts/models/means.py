@@ -8,10 +8,10 @@ from gpytorch.means import Mean
 from torch import Tensor
 
 from ..engines.system import Block, dense, stack
-from ..engines.tensors import broadcast
+from ..foundation.arguments import as_float64
+from ..foundation.tensors import broadcast
 from ..kernels.base import seen_by
 from ..kernels.composite import as_state_space
-from ..kernels.parameters import as_float64
 from ..processes.process import Factor, Process, with_regressors
 from ..processes.timeline import Span, local_times, timeline_of
 

@@ -17,10 +17,11 @@ from gpytorch.models import ExactGP
 from linear_operator.operators import DiagLinearOperator
 from torch import Tensor
 
-from ..engines.tensors import any_true, join
+from ..foundation.arguments import as_tensor, require_broadcast, whole_number
+from ..foundation.tensors import any_true, join
 from ..kernels.base import StateSpaceKernel
 from ..kernels.composite import SumKernel
-from ..kernels.parameters import log_scale, whole_number
+from ..kernels.parameters import log_scale
 from ..operators.posterior import PosteriorOperator
 from ..operators.predictor import Predictor, Unchanged, fixed_noise, posterior
 from ..operators.prior import PriorOperator
@@ -30,7 +31,7 @@ from ..processes.conditional import Conditional
 from ..processes.likelihood import density, leave_one_out
 from .diagnostics import Diagnostics, diagnose
 from .distribution import ExactNormal
-from .inputs import as_inputs, as_tensor, as_training_data, require_broadcast
+from .inputs import as_inputs, as_training_data
 from .states import States, marked, state_names
 
 

@@ -11,7 +11,7 @@ from linear_operator.utils.broadcasting import _matmul_broadcast_shape
 from linear_operator.utils.getitem import _is_noop_index
 from torch import Tensor
 
-from ..engines.tensors import broadcast
+from ..foundation.tensors import broadcast
 from .exact import Direct, ExactDenseOperator, warn_if_iterative, warn_of_stock_root
 
 

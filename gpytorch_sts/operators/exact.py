@@ -15,8 +15,8 @@ from linear_operator.operators import (
 )
 from torch import Tensor
 
-from ..engines.tensors import any_true
-from ..processes.limits import LARGE_DENSE, MAX_DENSE
+from ..foundation.limits import LARGE_DENSE, MAX_DENSE
+from ..foundation.tensors import any_true
 
 _ITERATIVE = tuple(f"linear_operator.utils.{name}" for name in ("linear_cg", "lanczos"))
 _CAUSES = (

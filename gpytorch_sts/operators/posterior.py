@@ -6,7 +6,7 @@ import torch
 from linear_operator.operators import LinearOperator
 from torch import Tensor
 
-from ..engines.tensors import any_true
+from ..foundation.tensors import any_true
 from ..processes.chain import Data, State
 from ..processes.conditional import Conditional
 from ..processes.process import Process

@@ -8,7 +8,7 @@ from gpytorch import settings
 from gpytorch.likelihoods import FixedNoiseGaussianLikelihood
 from torch import Tensor
 
-from ..engines.tensors import any_true, readable
+from ..foundation.tensors import any_true, readable
 from ..processes import online
 from ..processes.chain import Data, State
 from ..processes.conditional import Conditional

@@ -9,7 +9,7 @@ from linear_operator.operators import LinearOperator, ZeroLinearOperator
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
-from ..engines.tensors import any_true, join, readable
+from ..foundation.tensors import any_true, join, readable
 from ..processes.conditional import Conditional
 from ..processes.process import Parameters, Process
 from .base import Operator

@@ -14,7 +14,7 @@ from linear_operator.operators import (
 from torch import Tensor
 
 from ..engines.sampler import root
-from ..engines.tensors import any_true
+from ..foundation.tensors import any_true
 from ..processes.conditional import Conditional, white_noise
 from .base import Operator, as_columns
 from .exact import ExactDenseOperator

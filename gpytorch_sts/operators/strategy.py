@@ -10,7 +10,7 @@ from linear_operator import to_dense
 from linear_operator.operators import LinearOperator, ZeroLinearOperator
 from torch import Tensor
 
-from ..engines.tensors import any_true
+from ..foundation.tensors import any_true
 from ..processes.chain import Data
 from .exact import ExactDenseOperator
 from .predictor import Predictor, fixed_noise, posterior

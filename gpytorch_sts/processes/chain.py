@@ -10,9 +10,9 @@ from torch import Tensor
 from ..engines import engine_for
 from ..engines.diffuse import FlatStates, flat_states
 from ..engines.system import Block, Readout, Smoothed, System, Whitened, loadings
-from ..engines.tensors import any_true, broadcast, has_nan, inner_products, take
+from ..foundation.limits import MAX_STATES, MAX_TABLE, check_states
+from ..foundation.tensors import any_true, broadcast, has_nan, inner_products, take
 from .flat import first_observed, not_before, ordinary_sizes
-from .limits import MAX_STATES, MAX_TABLE, check_states
 from .process import Factor, Parameters, Process, Term, with_regressors
 from .product import scale_loading
 from .timeline import Span, Timeline, timeline_of

@@ -9,7 +9,7 @@ from torch import Tensor
 from ..engines.diffuse import FlatStates
 from ..engines.sampler import simulate
 from ..engines.system import Smoothed, loadings
-from ..engines.tensors import any_true, has_nan, join, take
+from ..foundation.tensors import any_true, has_nan, join, take
 from .chain import Chain, Data, State, anchored, require_definite
 from .flat import first_observed, not_before
 from .likelihood import LOG_2PI, filled, running_flat_states

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..engines.system import Entry
-from ..engines.tensors import any_true, join
+from ..foundation.tensors import any_true, join
 from .process import Factor, Parameters, Process, Term
 from .timeline import Span
 

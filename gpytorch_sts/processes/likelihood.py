@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ..engines.diffuse import FlatStates, flat_states
-from ..engines.tensors import any_true
+from ..foundation.tensors import any_true
 from .chain import Chain, Data
 from .process import Parameters, Process
 

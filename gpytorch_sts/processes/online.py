@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from ..engines.tensors import any_true, join, readable, take
+from ..foundation.tensors import any_true, join, readable, take
 from .chain import Chain, Data, State, require_definite
 from .likelihood import filled
 from .process import Parameters, Process

@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from ..engines.system import Block, dense, dense_shock
-from ..engines.tensors import any_true
+from ..foundation.limits import check_states
+from ..foundation.tensors import any_true
 from .component import Component, Values
-from .limits import check_states
 from .product import multiply, scale_loading, scale_variance
 from .timeline import Span, local_times, timeline_of
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..engines.tensors import any_true, join, readable, take
+from ..foundation.tensors import any_true, join, readable, take
 from .component import Component
 
 

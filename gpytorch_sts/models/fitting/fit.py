@@ -9,7 +9,7 @@ from gpytorch.models import ExactGP
 from torch import Tensor
 from tqdm.auto import tqdm
 
-from ...kernels.parameters import whole_number
+from ...foundation.arguments import whole_number
 from ...processes.chain import require_definite
 from .objective import Objective, probe, score, training
 from .optimizers import OPTIMIZERS, SAME_OPTIMUM

@@ -9,7 +9,7 @@ import torch
 from linear_operator.utils.errors import NanError, NotPSDError
 from torch import Tensor
 
-from ...engines.tensors import broadcast
+from ...foundation.tensors import broadcast
 from ...operators.prior import PriorOperator
 from ...operators.strategy import observations
 from ...processes.chain import Data

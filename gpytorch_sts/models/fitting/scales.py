@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ...engines.tensors import take
+from ...foundation.tensors import take
 
 _NEIGHBOURS = 8
 
