@@ -1,5 +1,6 @@
 #!/usr/bin/env bash
-# Runs ruff, mypy and the tests. Arguments go to pytest, but --bounds runs the engine tests with bounds checks.
+# Runs ruff, mypy and the tests, and builds the manual.
+# Arguments go to pytest, and nothing runs after it then. --bounds runs the engine tests with bounds checks.
 set -euo pipefail
 source "$(dirname "$0")/setup.sh" dev
 export OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1  # the tests use the cores through processes
@@ -17,3 +18,5 @@ model.predict([0]).sample()" &
 mypy
 wait $!
 pytest -q --numprocesses auto --dist worksteal "$@"
+[ $# -eq 0 ] || exit 0
+scripts/docs.sh  # it shows the tutorials as the tests have just run them

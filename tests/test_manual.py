@@ -1,17 +1,19 @@
 """The tutorials, the code in the README and the docs, and the built package."""
 
+import html
 import os
 import re
-import runpy
 import shutil
 import subprocess
 import sys
+import textwrap
 import zipfile
 from pathlib import Path
 
 import matplotlib.pyplot as plt
 import pytest
 import torch
+from manual import formulas, reference, tutorials
 
 import gpytorch_sts as sts
 
@@ -33,10 +35,10 @@ def as_a_new_user(tmp_path, monkeypatch):
 
 
 @pytest.mark.filterwarnings("error::UserWarning")
-@pytest.mark.parametrize("path", sorted(ROOT.glob("tutorials/*.py")), ids=lambda path: path.stem)
-def test_each_tutorial_runs_and_plots(path, as_a_new_user):
-    runpy.run_path(path)
-    assert plt.get_fignums() and all(ax.has_data() for k in plt.get_fignums() for ax in plt.figure(k).axes)
+@pytest.mark.parametrize("path", tutorials.PATHS, ids=lambda path: path.stem)
+def test_each_tutorial_runs_and_plots(path):
+    page = tutorials.run(path)  # which refuses axes without data
+    assert "<img" in page and tutorials.page_of(path) == page
 
 
 @pytest.mark.filterwarnings("error::UserWarning")
@@ -47,9 +49,38 @@ def test_each_page_has_code_that_runs_and_links_that_lead_somewhere(page, as_a_n
         assert (page.parent / target).exists(), target
 
 
-def test_every_public_name_is_in_the_api_page():
-    text = (ROOT / "docs" / "api.md").read_text()
-    assert [name for name in sts.__all__ if not (hasattr(sts, name) and f"`{name}" in text)] == []
+def test_every_public_name_is_in_the_reference():
+    text = "\n".join(reference.pages().values())
+    assert [name for name in sts.__all__ if not re.search(rf"::: gpytorch_sts\.{name}\b", text)] == []
+
+
+def documented():
+    """Every public class, function, method and property, by name."""
+    objects = reference.public_objects()
+    for name, value in list(objects.items()):
+        objects.update({f"{name}.{key}": member for key, member in reference.public_members(value).items()})
+    return objects
+
+
+def example_of(value):
+    blocks = re.findall(r"^( *```python\n.*?) *```", value.__doc__ or "", re.DOTALL | re.MULTILINE)
+    return "\n".join(textwrap.dedent(block).removeprefix("```python") for block in blocks)
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+@pytest.mark.parametrize("name", [name for name, value in documented().items() if example_of(value)])
+def test_the_example_of_each_docstring_runs(name, as_a_new_user):
+    exec(example_of(documented()[name]), {"__name__": "example"})
+
+
+def test_formulas_become_mathml_or_stop_the_build():
+    assert "<msup><mi>σ</mi><mn>2</mn></msup>" in html.unescape(
+        formulas.rendered(r'<span class="arithmatex">\sigma^2</span>')
+    )
+    with pytest.raises(ValueError, match="no MathML form"):
+        formulas.rendered(r'<span class="arithmatex">\sigmaa</span>')
+    with pytest.raises(ValueError, match="not recognised"):
+        formulas.rendered("<p>It is $$x$$ here.</p>")
 
 
 WITHOUT_EXTRAS = """

@@ -1,0 +1,1 @@
+"""What turns the README, the pages under docs/, the docstrings and the tutorials into a site."""
