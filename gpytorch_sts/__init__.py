@@ -22,7 +22,9 @@ from .models.fitting.result import FitResult
 from .models.losses import ExactMarginalLogLikelihood, LeaveOneOutPseudoLikelihood
 from .models.means import InitialStateMean
 from .models.structural import StructuralGP
+from .operators import hooks
 
+hooks.install()
 migrations.install()
 
 if TYPE_CHECKING:

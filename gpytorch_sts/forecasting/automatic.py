@@ -7,8 +7,8 @@ import scipy.special
 import torch
 
 from ..models.structural import StructuralGP
-from ..processes.chain import Chain
-from ..processes.process import Process
+from ..processes.observations import Observations
+from ..processes.observed import ObservedProcess
 from .family import Family
 from .mixture import Mixture
 from .problem import Problem
@@ -90,10 +90,10 @@ def average(problem: Problem, asked: list[float] | None, transform: Transform | 
     floor, freedom, scales = 1e-30 if freedom > 0 else 1e-2, max(freedom, 1), []
 
     def log_likelihood(z: np.ndarray) -> np.ndarray:
-        noise, parameters = family.assign(family.members(z)), []  # type: ignore[var-annotated]
-        process = Process(tuple(family.kernel._terms(tuple(range(x.shape[1])), parameters)))
-        chain = Chain(process, parameters, inputs, noise, torch.ones(len(inputs), dtype=torch.bool, device="cpu"))
-        squares, logdet, _ = chain.terms(columns)
+        noise = family.assign(family.members(z))
+        observations = Observations(inputs, columns[:, 0], noise.new_zeros(1), noise)
+        observed = ObservedProcess(family.kernel.process(tuple(range(x.shape[1]))), observations)
+        squares, logdet, _, _ = observed.density(columns)
         scales.append((squares.numpy() + floor) / freedom)
         return np.nan_to_num(-0.5 * _TRUST * (logdet.numpy()[:, None] + freedom * np.log(scales[-1])), nan=-1e300)
 

@@ -7,7 +7,6 @@ import torch
 
 from ..foundation.arguments import whole_number
 from ..models.diagnostics import Test, diagnose
-from ..processes.chain import Data
 from .mixture import Mixture
 
 
@@ -34,14 +33,14 @@ class DatedDiagnostics:
 @torch.no_grad()
 def dated_diagnostics(mixture: Mixture, index: pd.Index, lags: int | None) -> DatedDiagnostics:
     """Of the likeliest member."""
-    operator, data = mixture.model._observations()
+    observed = mixture.model.observed_process()
+    assert observed is not None
     used = None
-    if operator.batch_shape:  # the level and each coefficient have a wide prior, which uses up an observation
-        operator = operator[0]
-        data = Data(operator.x, operator.noise, data.targets.reshape(-1, len(index))[0])
-        used = (~data.targets.isnan()).cumsum(0) <= operator.x.shape[-1]
+    if observed.batch_shape:  # the level and each coefficient have a wide prior, which uses up an observation
+        observed = observed.select(0)
+        used = observed.observations.observed.cumsum(0) <= observed.observations.x.shape[-1]
     lags = None if lags is None else whole_number(lags, "lags", 1)
-    found = diagnose(operator.process, operator.parameters, data, lags, used)
+    found = diagnose(observed, lags, used)
     residuals, outliers, breaks = (
         pd.Series(v.numpy(), index) for v in (found.residuals, found.outlier_scores, found.break_scores)
     )
@@ -49,5 +48,11 @@ def dated_diagnostics(mixture: Mixture, index: pd.Index, lags: int | None) -> Da
         Test(*map(float, test)) for test in (found.ljung_box, found.normality, found.heteroskedasticity)
     )
     return DatedDiagnostics(
-        residuals, outliers, breaks, box, normal, even, "\n".join(found._lines(list(index.astype(str))))
+        residuals,
+        outliers,
+        breaks,
+        box,
+        normal,
+        even,
+        "\n".join(found.lines(lambda row: str(index[[row]].astype(str)[0]))),
     )

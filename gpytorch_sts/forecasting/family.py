@@ -16,12 +16,12 @@ from torch import Tensor
 from ..engines.system import Block
 from ..kernels.composite import SumKernel
 from ..kernels.exponential import ExponentialKernel
-from ..kernels.functions import diagonal
 from ..kernels.parameters import Parameter, Variance
 from ..kernels.regression import RegressionKernel
 from ..kernels.seasonal import SeasonalKernel
 from ..kernels.trend import DampedTrendKernel
 from ..processes.component import Values
+from ..processes.matrices import diagonal
 
 # For each log ratio: its centre without seasons, its centre with a season of 12 steps, and its spread.
 # Variances are relative to the sum of the noise and of one step of the level's walk. The numbers were chosen on M3.

@@ -10,10 +10,10 @@ from gpytorch.means import ConstantMean
 from ..kernels.composite import SumKernel, as_state_space
 from ..kernels.level import LocalLevelKernel
 from ..kernels.regression import RegressionKernel
-from ..kernels.stock import NoStateSpaceError
 from ..kernels.trend import LinearTrendKernel
 from ..models.fitting.fit import fit
 from ..models.structural import StructuralGP
+from ..operators.errors import NoStateSpaceError
 from .mixture import Mixture
 from .problem import Problem
 from .transforms import Transform

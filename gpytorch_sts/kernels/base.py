@@ -1,54 +1,24 @@
 """The base class that makes a component a GPyTorch kernel."""
 
-import copy
 import functools
-from collections.abc import Callable, Iterable
+import operator
+from collections.abc import Callable
 from typing import Any, ClassVar, Self
 
 import numpy as np
 import torch
-from gpytorch import settings
 from gpytorch.kernels import Kernel
-from linear_operator.operators import LinearOperator
 from torch import Tensor
 
 from ..foundation.arguments import number
 from ..foundation.tensors import any_true, readable
-from ..operators.lazy import LazyCovariance
-from ..operators.prior import covariance_operator
-from ..operators.strategy import StateSpaceStrategy
+from ..operators.kernel import ProcessKernel
 from ..processes.component import Component
-from ..processes.process import Factor, Process, Term
+from ..processes.process import Process
 from .parameters import Parameter
 
-
-def leaf(
-    component: Component, columns: tuple[int, ...], values: Iterable[tuple[str, Tensor]], found: list[Tensor]
-) -> Factor:
-    """A factor whose parameter values are appended to ``found``."""
-    slots = []
-    for name, value in values:
-        slots.append((name, len(found)))
-        found.append(value)
-    return Factor(component, columns, tuple(slots))
-
-
-def seen_by(kernel: Kernel, columns: tuple[int, ...]) -> tuple[int, ...]:
-    """The columns that a kernel's ``active_dims`` pick."""
-    active = kernel.active_dims
-    if active is None:
-        return columns
-    dims = active.reshape(-1).tolist() if readable(active) else kernel._active_dims
-    if max(dims) >= len(columns):
-        raise ValueError(
-            f"active_dims={dims} of {type(kernel).__name__} needs more than the {len(columns)} columns of x."
-        )
-    return tuple(columns[dim] for dim in dims)
-
-
-def _refuse_last_dim_is_batch(params: dict[str, Any]) -> None:
-    if params.get("last_dim_is_batch"):
-        raise ValueError("last_dim_is_batch is not supported; sum one kernel for each column, with active_dims.")
+joins: dict[Any, Any] = {}
+"""The classes that ``+`` and ``*`` return. They are kernels themselves, so ``composite.py`` enters them here."""
 
 
 def _read(name: str, kernel: Kernel) -> Tensor:
@@ -59,7 +29,7 @@ def _write(name: str, kernel: Kernel, value: Tensor) -> None:
     setattr(kernel, name, value)
 
 
-class StateSpaceKernel(Component, Kernel):
+class StateSpaceKernel(Component, ProcessKernel):
     """A kernel that knows its state-space form, so that training and prediction are exact in O(N).
 
     A subclass declares its parameters as class attributes, and defines ``covariance`` and ``blocks``.
@@ -83,11 +53,8 @@ class StateSpaceKernel(Component, Kernel):
     ) -> None:
         if isinstance(batch_shape, int):
             raise TypeError(f"batch_shape must be a sequence of sizes, such as [{batch_shape}].")
-        Kernel.__init__(self, batch_shape=torch.Size(batch_shape or ()), active_dims=active_dims)
+        ProcessKernel.__init__(self, torch.Size(batch_shape or ()), active_dims)
         self.name = name
-        self._active_dims = (
-            None if active_dims is None else torch.as_tensor(active_dims, device="cpu").reshape(-1).tolist()
-        )
         self._at_limit: set[str] = set()
         self._set_to: dict[str, tuple[Tensor, bool]] = {}  # each raw value in float64, and whether the user gave it
         if self.origin is not None:
@@ -108,7 +75,7 @@ class StateSpaceKernel(Component, Kernel):
         name, value, length = parameter.name, keywords.pop(parameter.name, None), self._length(parameter)
         if length is None:
             return
-        raw = torch.nn.Parameter(torch.zeros(*self._batch_shape, length), requires_grad=length > 0)
+        raw = torch.nn.Parameter(torch.zeros(*self.batch_shape, length), requires_grad=length > 0)
         self.register_parameter(parameter.raw_name, raw)
         constraint = keywords.pop(f"{name}_constraint", None)
         self.register_constraint(parameter.raw_name, constraint or parameter.constraint())
@@ -148,85 +115,27 @@ class StateSpaceKernel(Component, Kernel):
 
     # Structure
 
-    def _terms(self, columns: tuple[int, ...], found: list[Tensor]) -> list[Term]:
-        """The kernel on these input columns, as a sum of products. Parameter values are appended to ``found``."""
-        values = (parameter.for_process(self) for parameter in self.declared.values())
-        return [Term((leaf(self, columns, values, found),), (), self.name or self.label)]
+    def process(self, columns: tuple[int, ...]) -> Process:
+        values = dict(parameter.for_process(self) for parameter in self.declared.values())
+        return Process.of(self, columns, values, self.name or self.label)
 
-    def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor | LinearOperator:
-        """The covariance as an operator. With the keyword ``diffuse=True``, initial states have a flat prior."""
-        _refuse_last_dim_is_batch(params)
-        found: list[Tensor] = []
-        process = Process(tuple(self._terms(tuple(range(x1.shape[-1])), found)), params.get("diffuse", False))
-        operator = covariance_operator(process, found, x1, x2)
-        return operator._diagonal() if diag else operator
-
-    def __call__(self, x1: Tensor, x2: Tensor | None = None, diag: bool = False, **params: Any) -> Any:
-        _refuse_last_dim_is_batch(params)
-        first = self._seen(x1)
-        second = first if x2 is None or x2 is x1 else self._seen(x2)
-        if first.shape[-1] != second.shape[-1]:
-            raise ValueError(f"x1 has {first.shape[-1]} columns and x2 has {second.shape[-1]}. Give both the same.")
-        if diag or settings.lazily_evaluate_kernels.off():
-            return self.forward(first, second, diag=diag, **params)
-        return LazyCovariance(first, second, kernel=self, **params)
-
-    def _seen(self, x: Tensor) -> Tensor:
-        if not isinstance(x, Tensor):
-            raise TypeError(f"A kernel takes x as a tensor, not {type(x).__name__}; StructuralGP takes arrays too.")
-        x = x[:, None] if x.dim() == 1 else x
-        return x if self.active_dims is None else x[..., seen_by(self, tuple(range(x.shape[-1])))]
-
-    def prediction_strategy(
-        self, train_inputs: Any, train_prior_dist: Any, train_labels: Tensor, likelihood: Any
-    ) -> Any:
-        return StateSpaceStrategy(train_inputs, train_prior_dist, train_labels, likelihood)
+    def readable_attributes(self) -> dict[str, Any]:
+        attributes = self.module_attributes()
+        return {name: value for name, value in attributes.items() if name not in ("_at_limit", "_set_to")}
 
     @property
     def is_stationary(self) -> bool:
         return self.timed and self.origin is None
 
     def __add__(self, other: Kernel) -> "StateSpaceKernel":
-        from .composite import SumKernel
-
-        return SumKernel.of(self, other)
+        return joins[operator.add].of(self, other)
 
     def __radd__(self, other: Any) -> "StateSpaceKernel":
-        from .composite import SumKernel
-
-        return self if isinstance(other, int) and other == 0 else SumKernel.of(other, self)
+        is_start_of_sum = isinstance(other, int) and other == 0
+        return self if is_start_of_sum else joins[operator.add].of(other, self)
 
     def __mul__(self, other: Kernel) -> "StateSpaceKernel":
-        from .composite import ProductKernel
-
-        return ProductKernel.of(self, other)
-
-    # Batches. The base class would treat active_dims as batched.
-
-    @property
-    def batch_shape(self) -> torch.Size:
-        return self._batch_shape
-
-    @batch_shape.setter
-    def batch_shape(self, shape: torch.Size) -> None:
-        self._batch_shape = shape
-
-    def _map_batch(self, function: Callable[[Tensor], Tensor], batch: torch.Size) -> Self:
-        """A copy with ``function`` applied to every parameter, after expanding it to ``batch``."""
-        result = copy.deepcopy(self)
-        for kernel in (module for module in result.modules() if isinstance(module, Kernel)):
-            own = len(kernel.batch_shape)
-            for parameter in kernel.parameters(recurse=False):
-                parameter.data = function(parameter.data.expand(*batch, *parameter.shape[own:])).clone()
-            kernel._batch_shape = function(torch.empty(*batch, 0)).shape[:-1]
-        return result
-
-    def __getitem__(self, index: Any) -> Self:
-        return self._map_batch(lambda tensor: tensor[index], self.batch_shape) if self.batch_shape else self
-
-    def expand_batch(self, *sizes: Any) -> Self:
-        batch = torch.Size(sizes if isinstance(sizes[0], int) else sizes[0])
-        return self if batch == self.batch_shape else self._map_batch(lambda tensor: tensor, batch)
+        return joins[operator.mul].of(self, other)
 
     # Saving and casting
 

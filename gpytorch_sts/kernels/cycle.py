@@ -8,8 +8,9 @@ from torch import Tensor
 
 from ..engines.system import Block
 from ..processes.component import Values
+from ..processes.matrices import diagonal, rotation
 from .base import StateSpaceKernel
-from .functions import diagonal, mean_decay, rotation
+from .functions import mean_decay
 from .parameters import Damping, Parameter, Variance
 
 

@@ -11,8 +11,8 @@ from torch import Tensor
 from ..engines.system import Block
 from ..foundation.tensors import any_true
 from ..processes.component import Values
+from ..processes.matrices import rotation
 from .base import StateSpaceKernel
-from .functions import rotation
 from .parameters import Parameter, Variance
 
 

@@ -10,7 +10,7 @@ from ..foundation.arguments import number, whole_number
 from ..foundation.limits import check_states
 from ..foundation.tensors import remembered
 from ..processes.component import Values
-from ..processes.product import scale_matrix
+from ..processes.product import Scaling
 from .base import StateSpaceKernel
 from .functions import sparse, whole_steps
 from .parameters import Variance
@@ -70,7 +70,7 @@ class DummySeasonalKernel(StateSpaceKernel):
         transition, shock = remembered(gap, ("dummy", self.period), lambda: self._steps(gap, start))
         size = range(self.period - 1)
         initial = [[p.initial_variance if i == j else 0 for j in size] for i in size]
-        return [Block(transition, scale_matrix(shock, p.seasonal_variance, {}), initial, [int(i == 0) for i in size])]
+        return [Block(transition, Scaling(p.seasonal_variance).matrix(shock), initial, [int(i == 0) for i in size])]
 
     def state_names(self, size: int) -> list[str]:
         return [f"lag_{i}" for i in range(size)]

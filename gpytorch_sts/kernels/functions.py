@@ -6,16 +6,8 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from ..engines.system import Entry, Matrix
+from ..engines.system import Matrix
 from ..foundation.tensors import readable
-
-
-def diagonal(a: Entry, b: Entry) -> Matrix:
-    return [[a, 0], [0, b]]
-
-
-def rotation(cos: Tensor, sin: Tensor) -> Matrix:
-    return [[cos, sin], [-sin, cos]]
 
 
 def sparse(table: Tensor) -> Matrix:
@@ -54,4 +46,5 @@ def mean_square_rise(x: Tensor) -> Tensor:
 
 def whole_steps(times: Tensor) -> Tensor:
     """``floor``, forgiving the last digit that ``start + gap`` may lose."""
-    return torch.floor(times.detach() * (1 + 2**-51))
+    times = times.detach()
+    return torch.floor(times + times.abs() * 2**-51)

@@ -16,6 +16,7 @@ class LocalLevelKernel(StateSpaceKernel):
     """
 
     label, origin, flat = "level", 0.0, True
+    level_state = 0
     initial_variance = Variance("level")
     level_variance = Variance("walk")
 

@@ -11,8 +11,8 @@ from ..foundation.arguments import number, whole_number
 from ..foundation.limits import check_states
 from ..foundation.tensors import remembered
 from ..processes.component import Values
+from ..processes.matrices import diagonal, rotation
 from .base import StateSpaceKernel
-from .functions import diagonal, rotation
 from .parameters import Variance
 
 

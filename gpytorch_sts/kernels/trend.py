@@ -9,9 +9,9 @@ from ..engines.system import Block
 from ..foundation.arguments import as_float64, number
 from ..foundation.tensors import remembered
 from ..processes.component import Values
+from ..processes.matrices import diagonal
 from . import clocks
 from .base import StateSpaceKernel
-from .functions import diagonal
 from .parameters import Damping, Variance
 
 
@@ -22,6 +22,7 @@ class LinearTrendKernel(StateSpaceKernel):
     """
 
     label, origin, flat, rates = "trend", 0.0, True, (1,)
+    level_state = 0
     initial_level_variance = Variance("level")
     initial_slope_variance = Variance("slope")
 

@@ -1,51 +1,64 @@
-"""Training losses that stay O(N)."""
+"""Training losses."""
 
-import math
 from typing import Any
 
 import gpytorch
-import torch
 from gpytorch import settings
 from gpytorch.distributions import MultivariateNormal
 from torch import Tensor
 
-from ..operators.exact import ExactDenseOperator
-from ..operators.square import SquareOperator
-from ..operators.strategy import observations
-from ..processes.likelihood import leave_one_out
-from .distribution import ExactNormal
-
-
-def evaluated(distribution: Any) -> ExactNormal | None:
-    """The distribution on this package's own operator, or None if its covariance is someone else's."""
-    if not isinstance(distribution, MultivariateNormal) or len(distribution.event_shape) != 1:
-        return None
-    covariance = distribution.lazy_covariance_matrix.evaluate_kernel()
-    own = isinstance(covariance, SquareOperator | ExactDenseOperator)
-    return ExactNormal(distribution.mean, covariance) if own else None
+from ..operators.conversion import holds_our_covariance
 
 
 class ExactMarginalLogLikelihood(gpytorch.mlls.ExactMarginalLogLikelihood):
-    """GPyTorch's loss, kept O(N) after ``import botorch`` and under ``observation_nan_policy``."""
+    r"""GPyTorch's loss, which here leaves out each series' own missing values under any `observation_nan_policy`.
+
+    $$\frac{1}{N} \Big( \log p(y) + \sum \log \text{priors} \Big)$$
+
+    GPyTorch's own class is exact and O(N) too. It differs only under that setting, where it drops a time from all
+    series of a batch if one of them misses it, or refuses.
+
+    Args:
+        likelihood: The model's Gaussian likelihood.
+        model: Any exact GP.
+
+    Example:
+        ```python
+        import gpytorch_sts as sts
+
+        years, flow = sts.datasets.nile()
+        model = sts.StructuralGP(years, flow, sts.LocalLevelKernel(), diffuse=True)
+        loss = -sts.ExactMarginalLogLikelihood(model.likelihood, model)(model(years), flow)
+        loss.backward()
+        ```
+    """
 
     def forward(self, function_dist: MultivariateNormal, target: Tensor, *params: Any, **kwargs: Any) -> Tensor:
-        own = evaluated(function_dist)
-        if own is None:
+        """The value `(*batch,)` for the model's prior `function_dist` and the targets `(*batch, N)`."""
+        if not holds_our_covariance(getattr(function_dist, "lazy_covariance_matrix", None)):
             return super().forward(function_dist, target, *params, **kwargs)
         with settings.observation_nan_policy("ignore"):  # the operators leave NaN targets out by themselves
-            return super().forward(own, target, *params, **kwargs)
+            return super().forward(function_dist, target, *params, **kwargs)
 
 
 class LeaveOneOutPseudoLikelihood(gpytorch.mlls.LeaveOneOutPseudoLikelihood):
-    """GPyTorch's leave-one-out loss, from the smoother in O(N). Missing targets add nothing to it."""
+    r"""The leave-one-out loss, from the smoother in O(N). GPyTorch's own class gives the same for these kernels.
 
-    def forward(self, function_dist: MultivariateNormal, target: Tensor, *params: Any) -> Tensor:
-        found = observations(self.likelihood(function_dist, *params), target)
-        if found is None:
-            return super().forward(function_dist, target, *params)
-        operator, data = found
-        error, variance = leave_one_out(operator.process, operator.parameters, data)
-        known = ~variance.isnan()
-        error, variance = torch.where(known, error, 0.0), torch.where(known, variance, 1 / (2 * math.pi))
-        total = -0.5 * (error**2 / variance + torch.log(2 * math.pi * variance)).sum(-1)
-        return self._add_other_terms(total.to(operator.dtype), params) / target.shape[-1]
+    $$\frac{1}{N} \Big( \sum_n \log p(y_n \mid y_{-n}) + \sum \log \text{priors} \Big)$$
+
+    Missing targets add nothing to the sum.
+
+    Args:
+        likelihood: The model's Gaussian likelihood.
+        model: Any exact GP.
+
+    Example:
+        ```python
+        import gpytorch_sts as sts
+
+        years, flow = sts.datasets.nile()
+        model = sts.StructuralGP(years, flow, sts.LocalLevelKernel(), diffuse=True)
+        loss = -sts.LeaveOneOutPseudoLikelihood(model.likelihood, model)(model(years), flow)
+        loss.backward()
+        ```
+    """

@@ -10,10 +10,11 @@ from torch import Tensor
 from ..engines.system import Block, dense, stack
 from ..foundation.arguments import as_float64
 from ..foundation.tensors import broadcast
-from ..kernels.base import seen_by
 from ..kernels.composite import as_state_space
-from ..processes.process import Factor, Process, with_regressors
-from ..processes.timeline import Span, local_times, timeline_of
+from ..operators.trees import columns_of, process_of
+from ..processes.process import Process
+from ..processes.term import Factor
+from ..processes.timeline import Span, Timeline
 
 
 class InitialStateMean(Mean):
@@ -49,22 +50,25 @@ class InitialStateMean(Mean):
         else:
             super().__setattr__(name, value)
 
+    def process(self, columns: int) -> Process:
+        kernel = self._kernel[0]
+        return process_of(kernel, columns_of(kernel, tuple(range(columns))))
+
     def _blocks(self, x: Tensor) -> list[Block]:
         """The blocks that have an initial state, with a step from the origin to each time."""
-        kernel, parameters = self._kernel[0], []  # type: ignore[var-annotated]
-        process = Process(tuple(kernel._terms(seen_by(kernel, tuple(range(x.shape[-1]))), parameters)))
-        line = timeline_of(process.times(x))
+        process = self.process(x.shape[-1])
+        line = Timeline(process.times(x))
 
         def span(factor: Factor) -> Span:
-            line.check(factor.component)
-            times = local_times(factor.component, line.given.double(), line.times[..., :1], line.eps)
+            line.require_after_origin(factor.component)
+            times = line.local(factor.component, line.given.double())
             gap = torch.zeros_like(times) if factor.component.origin is None else times
             return Span(gap, torch.zeros_like(gap))
 
         terms = [t for t in process.terms if t.flat or (len(t.factors) == 1 and not t.stationary)]
         if not terms:
             raise ValueError("kernel has no initial state to give a mean: use gpytorch.means.ConstantMean.")
-        return [b for t in terms for b in with_regressors(t.blocks(parameters, span), t.regressors(parameters, x))]
+        return [b for t in terms for b in t.loaded_blocks(span, x)]
 
     def design(self, x: Tensor) -> Tensor:
         """``H A(t)``, shaped ``(*batch, N, d)``."""

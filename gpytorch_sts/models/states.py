@@ -1,45 +1,53 @@
-"""Estimates of the hidden states."""
+"""Estimates of the hidden states and components."""
 
+import warnings
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..processes.conditional import Conditional, Moments
-from ..processes.timeline import Span
+from ..foundation.tensors import any_true
+from ..operators.distributions import ExactNormal
+from ..operators.posterior import PosteriorOperator
+from ..processes.conditional import Conditional
+from ..processes.layout import state_layout
 
 
 class States(NamedTuple):
-    """Posterior marginals, each ``(*batch, M, d)``. A state that the data leave open is NaN ± infinity."""
+    """Posterior marginals of the states. One that the data leave open has a NaN mean and an infinite variance."""
 
     names: tuple[str, ...]
-    """``"<component>.<state>"``, such as ``"trend.slope"``."""
+    """One for each state, such as `"trend.slope"`."""
     mean: Tensor
+    """`(*batch, M, d)`"""
     variance: Tensor
+    """`(*batch, M, d)`"""
 
     @property
     def stddev(self) -> Tensor:
+        """`(*batch, M, d)`"""
         return self.variance.sqrt()
 
 
-def marked(moments: Moments) -> tuple[Tensor, Tensor]:
-    """Mean and variance, NaN and infinite where they are not determined."""
-    mean, variance, undetermined = moments
-    return mean.masked_fill(undetermined, torch.nan), variance.masked_fill(undetermined, torch.inf)
+def states_of(conditional: Conditional, filtered: bool, dtype: torch.dtype) -> States:
+    mean, variance = conditional.states("filtered" if filtered else "smoothed").marked()
+    names = tuple(state.name for state in state_layout(conditional.process, conditional.x))
+    return States(names, mean.to(dtype), variance.to(dtype))
 
 
-def state_names(conditional: Conditional) -> tuple[str, ...]:
-    process, parameters, x = conditional.process, conditional.parameters, conditional.x[..., :1, :]
-    names: list[str] = []
-    for term in process.terms:
-        size = sum(len(block.loading) for block in term.blocks(parameters, lambda _: Span(*x.new_zeros(2, 1).double())))
-        own = term.factors[0].component.state_names(size) if len(term.factors) == 1 else list(map(str, range(size)))
-        regressors = term.regressors(parameters, x)
-        if regressors is not None:
-            own = [f"{name}_{k}" for k in range(regressors.shape[-1]) for name in own]
-        for name in own:  # terms that share a component's name may also share their states' names
-            name = f"{term.part}.{name}"
-            while name in names:
-                name += "'"
-            names.append(name)
-    return tuple(names)
+def components_of(conditional: Conditional) -> dict[str, ExactNormal]:
+    """The posterior of each named part of the process."""
+    components = {}
+    for name in conditional.process.parts:
+        part = conditional._replace(part=name)
+        moments = part.moments()
+        if any_true(moments.undetermined):
+            warnings.warn(
+                f"The data do not determine the component {name!r} on its own, so its variance is infinite. "
+                "Drop a component that duplicates another, add observations, or use diffuse=False.",
+                stacklevel=3,
+            )
+        _, variance = moments.marked()
+        covariance = PosteriorOperator.of(part, variance[..., 0])
+        components[name] = ExactNormal(moments.mean[..., 0].to(covariance.dtype), covariance)
+    return components

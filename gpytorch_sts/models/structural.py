@@ -1,7 +1,7 @@
 """An exact GP for structural time series."""
 
 import copy
-import warnings
+import functools
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any, Self
@@ -18,37 +18,62 @@ from linear_operator.operators import DiagLinearOperator
 from torch import Tensor
 
 from ..foundation.arguments import as_tensor, require_broadcast, whole_number
-from ..foundation.tensors import any_true, join
+from ..foundation.saving import Saved
+from ..foundation.tensors import any_true, broadcast, join, per_row
 from ..kernels.base import StateSpaceKernel
 from ..kernels.composite import SumKernel
 from ..kernels.parameters import log_scale
-from ..operators.posterior import PosteriorOperator
-from ..operators.predictor import Predictor, Unchanged, fixed_noise, posterior
+from ..operators.distributions import ExactNormal, covariance_of, observe
+from ..operators.errors import NoStateSpaceError, raising_not_psd
+from ..operators.posterior import posterior
 from ..operators.prior import PriorOperator
-from ..operators.strategy import observations
-from ..processes.chain import Chain, Data, require_definite
+from ..operators.strategy import conditional_at
+from ..operators.trees import columns_of, process_of
 from ..processes.conditional import Conditional
-from ..processes.likelihood import density, leave_one_out
+from ..processes.memory import Memory, Source
+from ..processes.observed import ObservedProcess
+from ..processes.process import Process
+from ..processes.timeline import Timelines
 from .diagnostics import Diagnostics, diagnose
-from .distribution import ExactNormal
-from .inputs import as_inputs, as_training_data
-from .states import States, marked, state_names
+from .history import History
+from .inputs import Expected, as_test_inputs, as_training_data
+from .source import HistorySource, is_transparent
+from .states import States, components_of, states_of
 
 
-class StructuralGP(ExactGP):
-    """A series as a sum of components plus noise: an ``ExactGP`` that can also start diffusely and explain itself.
+class StructuralGP(Saved, ExactGP):
+    r"""A series as a sum of components plus noise: an `ExactGP` that can also start diffusely and explain itself.
+
+    $$y_n = m(x_n) + f(x_n) + \varepsilon_n, \qquad f \sim \mathcal{GP}(0, k), \qquad
+    \varepsilon_n \sim \mathcal{N}(0, \sigma^2)$$
+
+    The model keeps its own copy of the data, and takes their dtype and device. It has the attributes `covar_module`,
+    `mean_module`, `likelihood` and `diffuse`.
 
     Args:
-        train_x: times ``(N,)``, or inputs ``(*batch, N, D)``, in any order; tensors, arrays or lists.
-        train_y: ``(*batch, N)``, NaN where missing.
-        kernel: this package's kernels, or stock ones that ``as_state_space`` takes. It is cast to the data's dtype.
-        likelihood: by default Gaussian noise on a log scale, with no floor.
-        mean: zero by default.
-        diffuse: give the initial states of trends, undamped cycles, seasons and regressions an exactly flat prior.
+        train_x: Times `(N,)` or `(*batch, N)`, or inputs `(*batch, N, D)` with the time in the first column. Rows may
+            be in any order. Tensors, arrays and lists are all taken.
+        train_y: The observations `(*batch, N)`, NaN where they are missing.
+        kernel: This package's kernels, GPyTorch's, or any sum or product of them.
+        likelihood: A Gaussian likelihood. By default the noise is learned on a log scale, with no floor.
+        mean: A GPyTorch mean. By default it is zero.
+        diffuse: Whether the initial states of trends, undamped cycles, seasons and regressions have an exactly flat
+            prior. That is the usual choice for data whose level is not known beforehand.
+
+    Example:
+        ```python
+        import gpytorch_sts as sts
+
+        years, flow = sts.datasets.nile()
+        model = sts.StructuralGP(years, flow, sts.LocalLevelKernel(), diffuse=True)
+        sts.fit(model)
+        forecast = model.predict([1971, 1972], observation_noise=True)
+        print(forecast.mean, forecast.stddev)
+        ```
     """
 
-    _chunks: list[Any]
-    _predictor: Predictor
+    _caches = ("_memory", "_timelines")
+    _history: History
 
     def __init__(
         self,
@@ -62,20 +87,30 @@ class StructuralGP(ExactGP):
     ) -> None:
         if not isinstance(kernel, Kernel):
             raise TypeError(f"kernel must be a kernel such as LocalLevelKernel(), not {kernel!r}.")
-        x, y = as_training_data(train_x, train_y, ("train_x", "train_y"))
-        require_broadcast({"train_x": x.shape[:-2], "train_y": y.shape[:-1], "kernel": kernel.batch_shape})
-        if likelihood is None:
-            likelihood = GaussianLikelihood(noise_constraint=log_scale(), batch_shape=kernel.batch_shape)
-        super().__init__(x, y, likelihood)
-        self.mean_module = ZeroMean() if mean is None else mean
-        self.covar_module = kernel if isinstance(kernel, StateSpaceKernel) else SumKernel(kernel)
-        self.diffuse = bool(diffuse)
-        self.to(y.device, y.dtype)
-        self._check_noise(x.shape[-2])
-        if type(self).forward is StructuralGP.forward:  # a subclass may not have its modules yet
-            self._check_inputs(x, y)
+        with torch.inference_mode(False):  # the model may be trained later, outside that mode
+            x, y = as_training_data(train_x, train_y, ("train_x", "train_y"), Expected.by_kernel(kernel))
+            require_broadcast({"train_x": x.shape[:-2], "train_y": y.shape[:-1], "kernel": kernel.batch_shape})
+            if diffuse and not x.shape[-2]:
+                raise ValueError(
+                    "train_x is empty, and with diffuse=True there is no prior to predict from. Give data."
+                )
+            if likelihood is None:
+                likelihood = GaussianLikelihood(noise_constraint=log_scale(), batch_shape=kernel.batch_shape)
+            super().__init__(None, None, likelihood)
+            self._history = History(x, y)
+            self.mean_module = ZeroMean() if mean is None else mean
+            self.covar_module = kernel if isinstance(kernel, StateSpaceKernel) else SumKernel(kernel)
+            self.diffuse = bool(diffuse)
+            self.to(y.device, y.dtype)
+            self._history = History(x, y)
+            if self._has_fixed_noise:
+                self.likelihood.noise_covar.noise = as_tensor(self.likelihood.noise_covar.noise, "noise")
+        self._check_noise()
+        if self._keeps_forward:  # a subclass may not have its modules yet
+            self._check_rows(x, y)
 
     def forward(self, x: Tensor) -> MultivariateNormal:
+        """The prior at inputs `(*batch, M, D)`. A subclass may replace it, as for any `ExactGP`."""
         return ExactNormal(self.mean_module(x), self.covar_module(x, diffuse=self.diffuse))
 
     def __call__(self, *args: Any, **kwargs: Any) -> MultivariateNormal:
@@ -83,169 +118,195 @@ class StructuralGP(ExactGP):
             return super().__call__(*map(self._inputs, args), **kwargs)
         return self.predict(*args, **kwargs)
 
-    def log_likelihood(self) -> Tensor:
-        """The log density of the observations, ``(*batch,)``: a total, differentiable, and without priors."""
-        marginal, y = self._marginal(), self.train_targets
-        found = observations(marginal, y)
-        if found is None:
-            return marginal.log_prob(y)
-        result = density(found[0].process, found[0].parameters, found[1]).log_likelihood
-        require_definite(result)
-        return result.to(y.dtype)
+    # Questions about the training data
 
-    def predict(self, x: Any, observation_noise: Any = False) -> MultivariateNormal:
-        """The posterior at ``x``.
+    def log_likelihood(self) -> Tensor:
+        r"""The log density $\log p(y)$ of the observations: a total, differentiable, and without any priors.
+
+        Returns:
+            A tensor `(*batch,)`.
+        """
+        y = self._history.whole().y
+        observed = self.observed_process()
+        if observed is None:
+            return self._marginal().log_prob(y)
+        with raising_not_psd():
+            return observed.log_likelihood().to(y.dtype)
+
+    def leave_one_out(self) -> MultivariateNormal:
+        """Each observation as predicted from all the others, noise included.
+
+        Returns:
+            A distribution with a mean and a variance `(*batch, N)`, which are NaN where the observation is missing.
+        """
+        observed = self._require_observed_process()
+        y = observed.observations.y
+        with raising_not_psd():
+            error, variance = observed.leave_one_out()
+        return ExactNormal((y - error).to(y.dtype), DiagLinearOperator(variance.to(y.dtype)))
+
+    def diagnostics(self, lags: int | None = None) -> Diagnostics:
+        """Residuals, tests of them, and scores for outliers and level breaks.
 
         Args:
-            observation_noise: True to add the likelihood's noise, or the noise variances at ``x``.
+            lags: How many autocorrelations the Ljung-Box test takes. By default it takes up to 10.
+
+        Returns:
+            The results. Print them for a summary.
+        """
+        lags = None if lags is None else whole_number(lags, "lags", 1)
+        with self._evaluating():
+            return diagnose(self._require_observed_process(), lags)
+
+    # Questions about other points
+
+    def predict(self, x: Any, observation_noise: Any = False) -> MultivariateNormal:
+        """The posterior at new inputs.
+
+        Args:
+            x: Times `(M,)` or `(*batch, M)`, or inputs `(*batch, M, D)` with the columns of the training inputs.
+            observation_noise: True to add the likelihood's noise, or the noise variances `(*batch, M)` to add.
+
+        Returns:
+            A GPyTorch `MultivariateNormal` over the M points. Its mean, variance, samples and density are all O(N + M).
 
         Raises:
-            ValueError: if the model is diffuse and the data do not determine the prediction.
+            ValueError: If the model is diffuse and the data do not determine the prediction.
         """
         x = self._inputs(x)
         with self._evaluating():
-            prior = self.forward(x)
-            if isinstance(prior.lazy_covariance_matrix.evaluate_kernel(), PriorOperator):
-                mean, covariance = posterior(self._conditional(prior))
-                result = ExactNormal(prior.loc + mean.to(covariance.dtype), covariance)
-            else:
-                self.prediction_strategy = None
-                with settings.debug(False):
-                    result = super().__call__(x)
-            observation_noise = (
-                bool(observation_noise) if isinstance(observation_noise, np.bool_) else observation_noise
-            )
-            if observation_noise is False:
+            result = self._posterior(x)
+            if isinstance(observation_noise, bool | np.bool_) and not observation_noise:
                 return result
-            if observation_noise is not True:
+            if not isinstance(observation_noise, bool | np.bool_):
                 return self.likelihood(result, noise=self._noise(observation_noise, "observation_noise", x))
-            if isinstance(self.likelihood, FixedNoiseGaussianLikelihood):
+            if self._has_fixed_noise:
                 raise ValueError("With fixed noise, observation_noise must be the noise variances at x, not True.")
             return self.likelihood(result, x)
 
     def decompose(self, x: Any) -> dict[str, MultivariateNormal]:
-        """The posterior of each component at ``x``, by name. Their means add up to the prediction's.
+        """The posterior of each component. Their means add up to that of `predict`.
 
-        A mean function other than zero appears as ``"mean"``. Where the data cannot tell diffuse components apart,
-        there is a warning and their variance is infinite.
-        """
-        with self._evaluating():
-            prior = self.forward(self._inputs(x))
-            whole, parts = self._conditional(prior), {}
-        for name in dict.fromkeys(term.part for term in whole.process.terms):
-            conditional = whole._replace(part=name)
-            moments = conditional.moments()
-            if any_true(moments.undetermined):
-                warnings.warn(
-                    f"The data do not determine the component {name!r} on its own, so its variance is infinite. "
-                    "Drop a component that duplicates another, add observations, or use diffuse=False.",
-                    stacklevel=2,
-                )
-            covariance = PosteriorOperator.of(conditional, marked(moments)[1][..., 0])
-            parts[name] = ExactNormal(moments.mean[..., 0].to(covariance.dtype), covariance)
-        if not isinstance(self.mean_module, ZeroMean):
-            name = "mean" if "mean" not in parts else "mean_function"
-            parts[name] = ExactNormal(prior.loc, DiagLinearOperator(torch.zeros_like(prior.loc)))
-        return parts
-
-    def states(self, x: Any, filtered: bool = False) -> States:
-        """The hidden states at ``x``, such as levels, slopes and regression coefficients, less the mean function.
-
-        They are given all the data or, if ``filtered``, only the data up to each time.
-        """
-        with self._evaluating():
-            conditional = self._conditional(self.forward(self._inputs(x)), use_state=False)
-        mean, variance = marked(conditional.moments(states=True, kind="filtered" if filtered else "smoothed"))
-        return States(
-            state_names(conditional), mean.to(self.train_targets.dtype), variance.to(self.train_targets.dtype)
-        )
-
-    def leave_one_out(self) -> MultivariateNormal:
-        """Each observation as predicted from all the others, noise included; NaN where it is missing."""
-        operator, data = self._observations()
-        error, variance = (v.to(operator.dtype) for v in leave_one_out(operator.process, operator.parameters, data))
-        return ExactNormal(self.train_targets - error, DiagLinearOperator(variance))
-
-    def diagnostics(self, lags: int | None = None) -> Diagnostics:
-        """Residuals, tests, and scores for outliers and level breaks. ``lags`` is for the Ljung-Box test (up to 10)."""
-        with self._evaluating():
-            operator, data = self._observations()
-        return diagnose(
-            operator.process, operator.parameters, data, None if lags is None else whole_number(lags, "lags", 1)
-        )
-
-    def append(self, x: Any, y: Any, noise: Any = None) -> Self:
-        """Add observations, and return the model.
-
-        After a forecast, adding later observations and forecasting again cost nothing in the length of the history.
+        Where the data cannot tell diffuse components apart, there is a warning and their variance is infinite.
 
         Args:
-            noise: their noise variances, if the likelihood is a ``FixedNoiseGaussianLikelihood``.
+            x: As for `predict`.
+
+        Returns:
+            A `MultivariateNormal` for each component, by name. A mean other than zero appears as `"mean"`.
         """
-        x, y = as_training_data(self._inputs(x), y, ("x", "y"))
-        x, y, first = self._inputs(x), y.to(self._chunks[0][1]), self._chunks[0]
-        require_broadcast({"x": x.shape[:-2], "y": y.shape[:-1], "the model": first[1].shape[:-1]})
-        if isinstance(self.likelihood, FixedNoiseGaussianLikelihood) != (noise is not None):
-            raise ValueError("noise must be given if the likelihood has fixed noise, and only then.")
-        given = {} if noise is None else {"noise": self._noise(noise, "noise", x)}
+        with self._evaluating():
+            mean, conditional = self._mean_and_conditional(self._inputs(x), self._memory)
+            components: dict[str, MultivariateNormal] = {**components_of(conditional)}
+        if not isinstance(self.mean_module, ZeroMean):
+            name = "mean" if "mean" not in components else "mean_function"
+            components[name] = ExactNormal(mean.clone(), DiagLinearOperator(torch.zeros_like(mean)))
+        return components
+
+    def states(self, x: Any, filtered: bool = False) -> States:
+        """The hidden states, such as levels, slopes and regression coefficients. The mean function is no part of them.
+
+        Args:
+            x: As for `predict`.
+            filtered: Whether each state is given only the data up to its time, rather than all the data.
+
+        Returns:
+            The states' `names`, and their `mean`, `variance` and `stddev`, each `(*batch, M, d)`.
+        """
+        with self._evaluating():
+            _, conditional = self._mean_and_conditional(self._inputs(x), Memory(condense=False))
+            return states_of(conditional, filtered, self._history.first.y.dtype)
+
+    # Changing the data
+
+    def append(self, x: Any, y: Any, noise: Any = None) -> Self:
+        """Add observations. After a forecast, adding later ones and forecasting again need no pass over the history.
+
+        Args:
+            x: Their inputs, shaped like the training inputs.
+            y: Their values `(*batch, K)`.
+            noise: Their noise variances, if the likelihood is a `FixedNoiseGaussianLikelihood`.
+
+        Returns:
+            The model itself.
+        """
+        known = self._history.first
+        with torch.inference_mode(False):
+            x, y = as_training_data(x, y, ("x", "y"), self._expected)
+            x = self._inputs(x)
+            y = y.to(known.y)
+            require_broadcast({"x": x.shape[:-2], "y": y.shape[:-1], "the model": known.y.shape[:-1]})
+            if self._has_fixed_noise != (noise is not None):
+                raise ValueError("noise must be given if the likelihood has fixed noise, and only then.")
+            given = {} if noise is None else {"noise": self._noise(noise, "noise", x)}
+            self._check_rows(x, y, **given)
+            self._history.append(x, y)
+            if given:
+                self.likelihood.noise_covar.noise = join(self.likelihood.noise_covar.noise, given["noise"])
         with torch.no_grad(), self._evaluating():
-            found = self._check_inputs(x, y, **given)
-            if found is not None:
-                self._predictor = self._predictor.extended(found[0].process, found[0].parameters, found[1], self._key())
-        self._chunks.append((x, y, given.get("noise")))
+            if self._memory.has_state and (described := self._process_and_source()) is not None:
+                self._memory.catch_up(*described)
         return self
 
     def get_fantasy_model(self, inputs: Any, targets: Any, **kwargs: Any) -> Self:
-        """A copy of the model with these observations appended."""
-        shared = {id(tensor): tensor for chunk in self._chunks for tensor in chunk if tensor is not None}
-        if (noise := fixed_noise(self.likelihood)) is not None:
-            shared[id(noise.tensor)] = noise.tensor
-        model = copy.deepcopy(self, shared)
-        model._predictor = self._predictor
-        return model.append(
-            inputs[0] if isinstance(inputs, list) and isinstance(inputs[0], Tensor) else inputs, targets, **kwargs
-        )
+        """A copy of the model, with these observations appended. The arguments are those of `append`."""
+        history = self._history
+        del self._history  # so that the copy costs nothing in its length
+        try:
+            model = copy.deepcopy(self)
+        finally:
+            self._history = history
+        model._history = history.fork()
+        model._memory = self._memory.copy()
+        return model.append(_unwrapped(inputs), targets, **kwargs)
 
     def set_train_data(self, inputs: Any = None, targets: Any = None, strict: bool = True) -> None:
-        inputs = inputs[0] if isinstance(inputs, tuple | list) and isinstance(inputs[0], Tensor) else inputs
-        old = self.train_inputs[0], self.train_targets
-        x, y = as_training_data(
-            old[0] if inputs is None else inputs, old[1] if targets is None else targets, ("inputs", "targets")
-        )
-        super().set_train_data(self._inputs(x), y.to(old[1]), strict)
+        """Replace the training inputs, the targets or both. Unless `strict` is False, their shapes must not change."""
+        old = self._history.whole()
+        inputs = old.x if inputs is None else _unwrapped(inputs)
+        targets = old.y if targets is None else targets
+        with torch.inference_mode(False):
+            x, y = as_training_data(inputs, targets, ("inputs", "targets"), self._expected)
+            x = self._inputs(x)
+            y = y.to(old.y)
+        super().set_train_data(x, y, strict)
 
-    # The training data are kept in chunks, and joined only when something reads them whole.
-
-    def _joined(self) -> tuple[Tensor, Tensor, None]:
-        if len(self._chunks) > 1:
-            old = self._key()
-            xs, ys, noises = zip(*self._chunks, strict=True)
-            if noises[-1] is not None:
-                self.likelihood.noise_covar.noise = join(self.likelihood.noise_covar.noise, *noises[1:])
-            self._chunks = [(join(*xs, dim=-2), join(*ys), None)]
-            self._predictor = self._predictor.rekeyed(old, self._key())
-        return self._chunks[0]
+    # GPyTorch's names for the data. Whoever reads or sets them holds the tensors themselves, and may write to them.
 
     @property
     def train_inputs(self) -> tuple[Tensor]:
-        return (self._joined()[0],)
+        return (self._history.lend().x,)
 
     @train_inputs.setter
-    def train_inputs(self, inputs: tuple[Tensor]) -> None:
-        self._chunks = [(inputs[0], self._joined()[1] if hasattr(self, "_chunks") else None, None)]
-        self._clear_cache()
+    def train_inputs(self, inputs: tuple[Tensor] | None) -> None:
+        if inputs is not None:
+            self._replace_history(inputs[0], self._history.whole().y)
 
     @property
     def train_targets(self) -> Tensor:
-        return self._joined()[1]
+        return self._history.lend().y
 
     @train_targets.setter
-    def train_targets(self, targets: Tensor) -> None:
-        self._chunks = [(self._joined()[0], targets, None)]
-        self._clear_cache()
+    def train_targets(self, targets: Tensor | None) -> None:
+        if targets is not None:
+            self._replace_history(self._history.whole().x, targets)
 
-    def _clear_cache(self) -> None:
-        self.prediction_strategy, self._predictor = None, Predictor()
+    def _replace_history(self, x: Tensor, y: Tensor) -> None:
+        self._history = History(x, y, lent=True)
+        self._memory = Memory()
+
+    # Saving
+
+    def __getstate__(self) -> dict[str, Any]:
+        state = super().__getstate__()
+        if "_history" in state:
+            state["_history"] = tuple(self._history.whole())
+        return state
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if "_history" in vars(self):
+            self._history = History(*vars(self)["_history"])
 
     def _save_to_state_dict(self, destination: dict[str, Any], prefix: str, keep_vars: bool) -> None:
         super()._save_to_state_dict(destination, prefix, keep_vars)
@@ -255,73 +316,146 @@ class StructuralGP(ExactGP):
         self.diffuse = bool(state_dict.pop(prefix + "diffuse", self.diffuse))
         super()._load_from_state_dict(state_dict, prefix, *args)
 
-    # Helpers
+    # From the model to its process
+
+    @functools.cached_property
+    def _memory(self) -> Memory:
+        return Memory()
+
+    @functools.cached_property
+    def _timelines(self) -> Timelines:
+        return Timelines()
+
+    def observed_process(self) -> ObservedProcess | None:
+        """The model as the engines see it, or None if its kernel has no state-space form. It is not public."""
+        described = self._process_and_source()
+        if described is None:
+            return None
+        process, source = described
+        return ObservedProcess(process, source.part(slice(0, None)))
+
+    def _require_observed_process(self) -> ObservedProcess:
+        observed = self.observed_process()
+        if observed is None:
+            raise _needs_state_space()
+        return observed
+
+    def _process_and_source(self) -> tuple[Process, Source] | None:
+        process = self._plain_process()
+        if process is not None:
+            return process, HistorySource(self._history, self.mean_module, self.likelihood)
+        observed = observe(self._marginal(), self._history.whole().y)
+        if observed is None:
+            return None
+        return observed.process._replace(timelines=self._timelines), observed.observations
+
+    def _plain_process(self) -> Process | None:
+        """The process on the model's own inputs, unless a subclass or a module may do something that we cannot see."""
+        if not (self._keeps_forward and is_transparent(self.mean_module, self.likelihood)):
+            return None
+        columns = tuple(range(self._history.first.x.shape[-1]))
+        try:
+            process = process_of(self.covar_module, columns_of(self.covar_module, columns))
+        except NoStateSpaceError:
+            return None
+        return Process(process.terms, self.diffuse, self._timelines)
+
+    def _marginal(self) -> MultivariateNormal:
+        self._check_noise()
+        x = self._history.whole().x
+        return self.likelihood(self.forward(x), x)
+
+    def _mean_and_conditional(self, x: Tensor, memory: Memory) -> tuple[Tensor, Conditional]:
+        """The prior mean at ``x``, and the process there given the data."""
+        described = self._process_and_source()
+        if described is None:
+            raise _needs_state_space()
+        process, source = described
+        if isinstance(source, HistorySource):
+            return self.mean_module(x), conditional_at(x, process, source, memory)
+        prior = self.forward(x)
+        covariance = covariance_of(prior)
+        if not isinstance(covariance, PriorOperator) or covariance.noisy:
+            raise _needs_state_space()
+        return prior.loc, conditional_at(covariance.x, process, source, memory)
+
+    def _posterior(self, x: Tensor) -> MultivariateNormal:
+        try:
+            mean, conditional = self._mean_and_conditional(x, self._memory)
+        except NoStateSpaceError:
+            with settings.debug(False):  # or GPyTorch warns when x are the training inputs
+                result = super().__call__(x)
+            return ExactNormal(result.loc, result.lazy_covariance_matrix)
+        shift, covariance = posterior(conditional)
+        return ExactNormal((mean + shift).to(covariance.dtype), covariance)
+
+    # Checks
+
+    @property
+    def _keeps_forward(self) -> bool:
+        return type(self).forward is StructuralGP.forward and "forward" not in vars(self)
+
+    @property
+    def _has_fixed_noise(self) -> bool:
+        return isinstance(self.likelihood, FixedNoiseGaussianLikelihood)
+
+    @property
+    def _expected(self) -> Expected:
+        x, y = self._history.first
+        return Expected(broadcast(x.shape[:-2], y.shape[:-1], self.covar_module.batch_shape), x.shape[-1] == 1)
 
     def _inputs(self, values: Any) -> Tensor:
-        """``x`` shaped like the training inputs."""
-        known, y, _ = self._chunks[0]
-        x = as_inputs(values, "x", y.dtype, y.device)
-        if x.dim() == 1 or (known.shape[-1] == 1 != x.shape[-1] and x.shape[:-1] == y.shape[:-1]):
-            x = x[..., None]
-        if x.shape[-1] != known.shape[-1]:
-            raise ValueError(
-                f"x has {x.shape[-1]} columns, but the training inputs have {known.shape[-1]}. "
-                "Give one row for each point, with its time and all its regressors."
-            )
-        return x
+        x, y = self._history.first
+        return as_test_inputs(values, "x", x, self._expected.batch, y.dtype)
 
     def _noise(self, values: Any, name: str, x: Tensor) -> Tensor:
-        noise = torch.atleast_1d(as_tensor(values, name)).to(self._chunks[0][1])
-        if noise.shape[-1] not in (1, x.shape[-2]) or any_true(~((noise >= 0) & noise.isfinite())):
-            raise ValueError(
-                f"{name} must be one finite variance, zero or more, for each of the {x.shape[-2]} rows of x."
-            )
-        return noise.expand(*noise.shape[:-1], x.shape[-2])
+        noise = torch.atleast_1d(as_tensor(values, name)).to(self._history.first.y)
+        rows = x.shape[-2]
+        if noise.shape[-1] not in (1, rows) or any_true(~((noise >= 0) & noise.isfinite())):
+            raise ValueError(f"{name} must be one finite variance, zero or more, for each of the {rows} rows of x.")
+        return per_row(noise, rows)
 
-    def _check_noise(self, count: int) -> None:
-        if isinstance(self.likelihood, FixedNoiseGaussianLikelihood) and self.likelihood.noise.shape[-1] != count:
+    def _check_noise(self) -> None:
+        if self._has_fixed_noise and self.likelihood.noise.shape[-1] != self._history.rows:
             raise ValueError(
-                f"The likelihood has {self.likelihood.noise.shape[-1]} fixed noises for {count} observations."
+                f"The likelihood has {self.likelihood.noise.shape[-1]} fixed noises for {self._history.rows} "
+                "observations. Give it one for each."
             )
 
     @torch.no_grad()
-    def _check_inputs(self, x: Tensor, y: Tensor, **noise: Tensor) -> tuple[PriorOperator, Data] | None:
-        """Raise now what a later computation on these data would."""
-        found = observations(self.likelihood(self.forward(x), x, **noise), y)
-        if found is not None:
-            Chain.of(found[0].process, found[0].parameters, found[1])
-        return found
+    def _check_rows(self, x: Tensor, y: Tensor, **noise: Tensor) -> None:
+        """Raise now what a later computation on these rows would."""
+        with self._evaluating():
+            process = self._plain_process()
+            if process is None:
+                observed = observe(self.likelihood(self.forward(x), x, **noise), y)
+            else:
+                source = HistorySource(History(x, y), self.mean_module, self.likelihood)
+                observed = ObservedProcess(process._replace(timelines=None), source.part(slice(0, None)))
+            if observed is not None:
+                observed.check()
 
     @contextmanager
     def _evaluating(self) -> Iterator[None]:
-        """Evaluation mode for a while. ``eval()`` and ``train()`` would drop the kept state."""
+        """Evaluation mode for a while, in which a dropout layer, say, does nothing."""
         training = [module for module in self.modules() if module.training]
         for module in training:
             module.training = False
         try:
-            yield
+            with raising_not_psd():
+                yield
         finally:
             for module in training:
                 module.training = True
 
-    def _marginal(self) -> MultivariateNormal:
-        (x,) = self.train_inputs
-        self._check_noise(x.shape[-2])
-        return self.likelihood(self.forward(x), x)
 
-    def _observations(self) -> tuple[PriorOperator, Data]:
-        found = observations(self._marginal(), self.train_targets)
-        if found is None:
-            raise ValueError(
-                "This needs a kernel in state-space form; as_state_space(kernel) names the part without one."
-            )
-        return found
+def _unwrapped(inputs: Any) -> Any:
+    """GPyTorch passes inputs as a list of tensors, of which we have one."""
+    is_wrapped = isinstance(inputs, tuple | list) and len(inputs) == 1 and isinstance(inputs[0], Tensor)
+    return inputs[0] if is_wrapped and inputs[0].dim() else inputs
 
-    def _key(self) -> list[Any]:
-        return [*self.parameters(), *map(Unchanged, self._chunks[0][:2]), fixed_noise(self.likelihood)]
 
-    def _conditional(self, prior: MultivariateNormal, use_state: bool = True) -> Conditional:
-        operator = prior.lazy_covariance_matrix.evaluate_kernel()
-        if not isinstance(operator, PriorOperator):
-            self._observations()
-        return self._predictor.conditional(operator, lambda: self._observations()[1], self._key(), use_state)
+def _needs_state_space() -> NoStateSpaceError:
+    return NoStateSpaceError(
+        "This needs a kernel in state-space form; as_state_space(kernel) names the part without one."
+    )

@@ -1,1 +1,1 @@
-"""Linear operators and the prediction strategy: all that knows GPyTorch's internals."""
+"""Linear operators, the prediction strategy and the hooks: all that knows GPyTorch's internals."""

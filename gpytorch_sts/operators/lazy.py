@@ -5,18 +5,24 @@ from typing import Any
 
 import torch
 from gpytorch.lazy import LazyEvaluatedKernelTensor
-from linear_operator import to_linear_operator
 from linear_operator.operators import LinearOperator
 from linear_operator.utils.getitem import _is_noop_index
 
+from ..foundation.tensors import broadcast
+from .exact import ExactOperator
+from .trees import covariance
+
 _FORWARDED = (
     "__add__",
+    "_cholesky",
     "_diagonal",
+    "_expand_batch",
     "_get_indices",
     "_matmul",
+    "_mul_constant",
+    "_mul_matrix",
     "_permute_batch",
     "_unsqueeze_batch",
-    "_expand_batch",
     "add_diagonal",
     "diagonalization",
     "inv_quad",
@@ -32,35 +38,53 @@ _FORWARDED = (
 
 
 class LazyCovariance(LazyEvaluatedKernelTensor):
-    """GPyTorch finds a kernel's prediction strategy through this type. All algebra goes to the kernel's operator."""
+    """A kernel and its inputs. Slicing it slices the inputs, and all algebra goes to the kernel's exact operator."""
 
-    _evaluated: LinearOperator | None = None
+    _evaluated: ExactOperator | None = None
+
+    def evaluate_kernel(self) -> ExactOperator:
+        if self._evaluated is None:
+            with torch.set_grad_enabled(self._is_grad_enabled):
+                self._evaluated = covariance(self.kernel, self.x1, self.x2, self.params)
+        return self._evaluated
+
+    def representation(self) -> tuple[torch.Tensor, ...]:
+        return self.evaluate_kernel().representation()
+
+    def representation_tree(self) -> Any:
+        return self.evaluate_kernel().representation_tree()
+
+    @functools.cached_property
+    def _outputs(self) -> Any:
+        return self.kernel.num_outputs_per_input(self.x1, self.x2)
 
     @functools.cached_property
     def shape(self) -> torch.Size:
-        batches = self.x1.shape[:-2], self.x2.shape[:-2], self.kernel.batch_shape
-        return self._size() if any(batches) else torch.Size((self.x1.shape[-2], self.x2.shape[-2]))
+        if self._outputs != 1:
+            return super()._size()
+        batch = broadcast(self.x1.shape[:-2], self.x2.shape[:-2], self.kernel.batch_shape)
+        return torch.Size((*batch, self.x1.shape[-2], self.x2.shape[-2]))
+
+    def _size(self) -> torch.Size:
+        return self.shape
 
     @functools.cached_property
     def dtype(self) -> torch.dtype:
-        return torch.promote_types(self.x1.dtype, self.kernel.dtype)
-
-    def evaluate_kernel(self) -> LinearOperator:
-        if self._evaluated is None:
-            with torch.set_grad_enabled(self._is_grad_enabled):
-                self._evaluated = to_linear_operator(self.kernel.forward(self.x1, self.x2, **self.params))
-        return self._evaluated
+        return torch.promote_types(self.x1.dtype, next((p.dtype for p in self.kernel.parameters()), self.x1.dtype))
 
     def _getitem(self, row_index: Any, col_index: Any, *batch_indices: Any) -> LinearOperator:
         if not all(map(_is_noop_index, batch_indices)):  # the base class would copy the kernel, and lose its gradients
             return self.evaluate_kernel()._getitem(row_index, col_index, *batch_indices)
+        if self._outputs != 1:
+            return super()._getitem(row_index, col_index, *batch_indices)
         with torch.set_grad_enabled(self._is_grad_enabled):
             x1 = self.x1[..., row_index, :]
             same = self.x1 is self.x2 and isinstance(row_index, slice) and row_index == col_index
-            return LazyCovariance(x1, x1 if same else self.x2[..., col_index, :], kernel=self.kernel, **self.params)
+            x2 = x1 if same else self.x2[..., col_index, :]
+            return LazyCovariance(x1, x2, kernel=self.kernel, **self.params)
 
     def __radd__(self, other: Any) -> LinearOperator:
-        """Python prefers this to a stock lazy tensor's ``__add__``, so ``stock + ours`` is exact too."""
+        """Python prefers this to the ``__add__`` of a stock lazy tensor, because this is a subclass."""
         return self.evaluate_kernel() + other
 
 

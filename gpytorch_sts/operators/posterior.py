@@ -1,4 +1,4 @@
-"""The posterior covariance at test points."""
+"""The posterior at test points: its mean, and its covariance as an operator."""
 
 from typing import Any
 
@@ -7,63 +7,74 @@ from linear_operator.operators import LinearOperator
 from torch import Tensor
 
 from ..foundation.tensors import any_true
-from ..processes.chain import Data, State
-from ..processes.conditional import Conditional
-from ..processes.process import Process
-from .exact import check_dense
+from ..processes.conditional import Conditional, require_determined
+from ..processes.observations import OBSERVATION_DIMS, STATE_DIMS, Observations, State
+from .errors import check_dense, raising_not_psd
 from .square import SquareOperator
 
-_EVENT_DIMS = {Data: (2, 1, 1), State: (2, 2, 2, 2, 1)}
 _COLUMNS_AT_ONCE = 32
+"""Of a dense covariance. Each column takes memory for the whole history, and more of them would save little time."""
+
+
+def posterior(conditional: Conditional) -> tuple[Tensor, "PosteriorOperator"]:
+    """The mean ``(*batch, M)`` in float64, and the covariance."""
+    with raising_not_psd():
+        moments = conditional.moments()
+    require_determined(moments)
+    return moments.mean[..., 0], PosteriorOperator.of(conditional, moments.variance[..., 0])
 
 
 class PosteriorOperator(SquareOperator):
-    """From the tensors ``x, noise, variance, *evidence, *parameters``.
+    """After ``x`` and ``noise``, its tensors are the variances, the observations, and the past state if there is one.
 
-    ``variance (*batch, M)`` is the diagonal, which comes out of the same pass as the mean.
+    The variances ``(*batch, M)`` are held because they come out of the same pass as the mean.
     """
 
-    process: Process
-    evidence: type[Data] | type[State]
+    resumed: bool
     part: str | None
 
     @classmethod
-    def of(cls, conditional: Conditional, variance: Tensor) -> "PosteriorOperator":
-        process, parameters, x, given, part = conditional
-        assert given is not None
-        tensors = x, variance.new_zeros(1), variance, *given, *parameters
-        return cls(*tensors, process=process, evidence=type(given), part=part, noisy=False)
+    def of(cls, conditional: Conditional, variance: Tensor, noise: Tensor | None = None) -> "PosteriorOperator":
+        process, x, observations, past, part = conditional
+        assert observations is not None
+        tensors = x, variance.new_zeros(1) if noise is None else noise, variance, *observations, *(past or ())
+        return cls.holding(process, *tensors, resumed=past is not None, part=part, noisy=noise is not None)
 
     def _event_dims(self) -> tuple[int, ...]:
-        return 2, 1, 1, *_EVENT_DIMS[self.evidence]
+        return 2, 1, 1, *OBSERVATION_DIMS, *(STATE_DIMS if self.resumed else ())
 
     @property
     def conditional(self) -> Conditional:
-        given = self.evidence(*self._args[3 : len(self._event_dims())])
-        return Conditional(self.process, self.parameters, self.x, given, self.part)
+        _, x, y, mean, noise, *past = self._rest
+        return Conditional(
+            self.process, self.x, Observations(x, y, mean, noise), State(*past) if past else None, self.part
+        )
 
-    def _signal(self, diagonal: bool) -> Tensor:
-        if diagonal:
-            return self._args[2]
-        check_dense(self.shape)
-        eye = torch.eye(self.shape[-1], dtype=torch.float64, device=self.device)
-        matrix = torch.cat([self.conditional.matmul(columns) for columns in eye.split(_COLUMNS_AT_ONCE, -1)], -1)
+    def _signal_variance(self) -> Tensor:
+        return self._rest[0]
+
+    def _signal(self, cause: str) -> Tensor:
+        check_dense(self.shape, cause)
+        conditional = self.conditional
+        identity = torch.eye(self.shape[-1], dtype=torch.float64, device=self.device)
+        matrix = torch.cat([conditional.matmul(columns) for columns in identity.split(_COLUMNS_AT_ONCE, -1)], -1)
         return 0.5 * (matrix + matrix.mT)
 
-    def _subset(self, rows: Any) -> Any:
-        x, noise, variance, *rest = super()._subset(rows)._args
-        return self._with(x, noise, variance[..., rows], *rest)
+    def subset(self, rows: Any) -> Any:
+        subset = super().subset(rows)
+        variance, *evidence = self._rest
+        return self._with(subset.x, subset.noise, variance[..., rows], *evidence)
 
     def _mul_constant(self, other: Tensor) -> LinearOperator:
         """Scaling the prior and all noise alike scales the posterior."""
         if any_true(other <= 0):
             return super()._mul_constant(other)
-        process, parameters, x, given, _ = self.conditional
         scale = other[..., None]
-        if isinstance(given, Data):
-            given = given._replace(noise=given.noise * scale)
-        elif given is not None:
-            matrix = scale[..., None].detach()
-            given = given._replace(covariance=given.covariance * matrix, gram=given.gram / matrix)
-        tensors = x, self.noise * scale, self._args[2] * scale, *(given or ()), *parameters, scale
-        return self._with(*tensors, process=process.scaled(len(parameters)))
+        process, x, observations, past, part = self.conditional
+        assert observations is not None
+        observations = observations._replace(noise=observations.noise * scale)
+        if past is not None:
+            factor = scale[..., None].detach()
+            past = past._replace(covariance=past.covariance * factor, gram=past.gram / factor)
+        conditional = Conditional(process.scaled(scale), x, observations, past, part)
+        return self.of(conditional, self._signal_variance() * scale, self.noise * scale if self.noisy else None)

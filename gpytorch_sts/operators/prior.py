@@ -1,117 +1,111 @@
-"""A kernel's covariance: between a set of points and itself, or between two sets."""
+"""A process's covariance: between a set of points and itself, or between two sets."""
 
+from collections.abc import Callable
 from typing import Any
 
 import torch
-from gpytorch.lazy import LazyEvaluatedKernelTensor
-from linear_operator import to_dense
-from linear_operator.operators import LinearOperator, ZeroLinearOperator
+from linear_operator.operators import LinearOperator
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
+from ..foundation.limits import WORKING_SET
 from ..foundation.tensors import any_true, join, readable
 from ..processes.conditional import Conditional
-from ..processes.process import Parameters, Process
-from .base import Operator
-from .exact import ExactDenseOperator, check_dense, warn_of_stock_root
+from ..processes.density import Density
+from ..processes.forms.static import Constant
+from ..processes.observations import Observations
+from ..processes.observed import ObservedProcess
+from ..processes.process import Process
+from .base import ProcessOperator
+from .errors import ASKED_FOR, check_dense
 from .square import SquareOperator
 
-_PAIRS_AT_ONCE = 2**22
+_PAIRS_AT_ONCE = WORKING_SET // 4
+"""A closed form has several temporary tensors with an entry for each pair."""
 
 
-def covariance_operator(process: Process, parameters: Parameters, x1: Tensor, x2: Tensor) -> LinearOperator:
-    separate = x1.requires_grad != x2.requires_grad or (x1.requires_grad and x1.is_leaf and x2.is_leaf)
-    if x1 is x2 or (not separate and _equal(x1, x2)):
-        return PriorOperator(x1, parameters[0].new_zeros(1), *parameters, process=process, noisy=False)
-    return CrossOperator(x1, x2, *parameters, process=process)
-
-
-def _equal(a: Tensor, b: Tensor) -> bool:
-    return a.shape == b.shape and (torch.equal(a, b) if readable(a) else a.storage_offset() == b.storage_offset())
-
-
-def _matrix(process: Process, parameters: Parameters, x1: Tensor, x2: Tensor, shape: torch.Size) -> Tensor:
-    """The closed form, a few rows at a time, so that its intermediate values stay small."""
-    check_dense(shape)
-    if shape.numel() <= _PAIRS_AT_ONCE:
-        return process.covariance(parameters, x1, x2, paired=False)
-    strips = x1.split(max(1, _PAIRS_AT_ONCE * shape[-2] // shape.numel()), -2)
-    return torch.cat(
-        [checkpoint(process.covariance, parameters, x, x2, False, use_reentrant=False) for x in strips], -2
-    )
-
-
-def _entries(operator: Any, x1: Tensor, x2: Tensor, rows: Tensor, columns: Tensor, batch: tuple[Tensor, ...]) -> Tensor:
-    """Single entries of the closed form, each as a batch of one pair."""
-    rows, columns, *indices = torch.broadcast_tensors(rows, columns, *batch)
-    s, t = (
-        x.expand(*operator.batch_shape, -1, -1)[(*indices, at)][..., None, :] for x, at in ((x1, rows), (x2, columns))
-    )
-    parameters = [p.expand(*operator.batch_shape, -1)[tuple(indices)] for p in operator.parameters]
-    return operator.process.covariance(parameters, s, t, paired=True)[..., 0]
-
-
-def _merged(first: Any, second: Any, *pairs: tuple[Tensor, Tensor]) -> tuple[Process, list[Tensor]] | None:
-    """The process and the inputs of the sum of two operators, if their times are the same."""
-    a, b = first.process, second.process
-    if a.diffuse != b.diffuse or first.matrix_shape != second.matrix_shape:
-        return None
-    if a.time_columns and b.time_columns and not all(_equal(a.times(x), b.times(y)) for x, y in pairs):
-        return None
-    return a.plus(b, pairs[0][0].shape[-1], len(first.parameters)), [join(x, y) for x, y in pairs]
-
-
-def _evaluated(other: Any) -> Any:
-    return other.evaluate_kernel() if isinstance(other, LazyEvaluatedKernelTensor) else other
+def covariance_operator(process: Process, x1: Tensor, x2: Tensor) -> "PriorOperator | CrossOperator":
+    """``k(x1, x2)``. Equal inputs count as the same points, unless their gradients must be told apart."""
+    told_apart = x1.requires_grad != x2.requires_grad or (x1.requires_grad and x1.is_leaf and x2.is_leaf)
+    if x1 is x2 or (not told_apart and _equal(x1, x2)):
+        return PriorOperator.holding(process, x1, x1.new_zeros(1, dtype=torch.float64), noisy=False)
+    return CrossOperator.holding(process, x1, x2)
 
 
 class PriorOperator(SquareOperator):
-    """``k(x, x) + diag(noise)``, from the tensors ``x, noise, *parameters``."""
-
-    process: Process
+    """``k(x, x) + diag(noise)``."""
 
     def _event_dims(self) -> tuple[int, ...]:
         return 2, 1
 
+    def observing(self, y: Tensor, mean: Tensor) -> ObservedProcess:
+        """The process, given that ``y`` was drawn with this mean and covariance."""
+        self._require_rows(y.shape[-1])
+        return ObservedProcess(self.process, Observations(self.x, y, mean, self.noise))
+
+    def _log_density(self, value: Tensor, mean: Tensor) -> Tensor:
+        return self.observing(value, mean).log_likelihood()
+
+    def _density(self, residuals: Tensor, observed: Tensor) -> Density:
+        zero = residuals.new_zeros(1)
+        return self.observing(torch.where(observed, zero, torch.nan), zero).density(residuals)
+
     @property
     def conditional(self) -> Conditional:
-        return Conditional(self.process, self.parameters, self.x)
+        return Conditional(self.process, self.x)
 
-    def _signal(self, diagonal: bool) -> Tensor:
-        if diagonal:
-            return self.process.covariance(self.parameters, self.x, self.x, paired=True)
-        return _matrix(self.process, self.parameters, self.x, self.x, self.shape)
+    def _signal(self, cause: str) -> Tensor:
+        return _matrix(self.process, self.x, self.x, self.shape, cause)
 
-    def _block(self, rows: Any, columns: Any, same: bool) -> LinearOperator:
-        if same or self.noisy:
-            return super()._block(rows, columns, same)
-        return CrossOperator(self.x[..., rows, :], self.x[..., columns, :], *self.parameters, process=self.process)
+    def _signal_variance(self) -> Tensor:
+        return self.process.covariance(self.x, self.x, paired=True)
+
+    def _block(self, rows: Any, columns: Any) -> LinearOperator:
+        are_slices = isinstance(rows, slice) and isinstance(columns, slice)
+        if are_slices and rows == columns:
+            return self.subset(rows)
+        if self.noisy and not (are_slices and _disjoint(rows, columns, self.shape[-1])):
+            return super()._block(rows, columns)
+        return CrossOperator.holding(self.process, self.x[..., rows, :], self.x[..., columns, :])
 
     def _get_indices(self, row_index: Tensor, col_index: Tensor, *batch_indices: Tensor) -> Tensor:
+        signal = _entries(self, self.x, self.x, row_index, col_index, batch_indices)
         noise = self.noise.expand(self.shape[:-1])[(*batch_indices, row_index)] * (row_index == col_index)
-        return (_entries(self, self.x, self.x, row_index, col_index, batch_indices) + noise).to(self.dtype)
+        return (signal + noise).to(self.dtype)
 
     def _mul_constant(self, other: Tensor) -> LinearOperator:
         if any_true(other < 0):  # no longer a covariance
             return super()._mul_constant(other)
-        scale, process = other[..., None], self.process.scaled(len(self.parameters))
-        return self._with(
-            self.x, self.noise * scale if self.noisy else self.noise, *self.parameters, scale, process=process
-        )
+        scale = other[..., None]
+        noise = self.noise.double() * scale if self.noisy else self.noise
+        return self.holding(self.process.scaled(scale), self.x, noise, noisy=self.noisy)
 
-    def __add__(self, other: Any) -> LinearOperator:
-        other = _evaluated(other)
-        merged = _merged(self, other, (self.x, other.x)) if isinstance(other, PriorOperator) else None
-        if merged is None:
-            return super().__add__(other)
-        tensors = *merged[1], self.noise + other.noise, *self.parameters, *other.parameters
-        return PriorOperator(*tensors, process=merged[0], noisy=self.noisy or other.noisy)
+    def _plus(self, other: Any) -> LinearOperator | None:
+        constant = self._as_constant(other)
+        if constant is not None and not any_true(constant < 0):
+            return self.holding(_plus_constant(self.process, constant), self.x, self.noise, noisy=self.noisy)
+        if not isinstance(other, PriorOperator):
+            return super()._plus(other)
+        process = _combined(Process.plus, self, other, [(self.x, other.x)])
+        if process is None:
+            return None
+        noise = self.noise.double() + other.noise
+        return self.holding(process, join(self.x, other.x), noise, noisy=self.noisy or other.noisy)
+
+    def _times(self, other: Any) -> LinearOperator | None:
+        if not isinstance(other, PriorOperator):
+            return None
+        process = _combined(Process.multiplied, self, other, [(self.x, other.x)])
+        if process is None:
+            return None
+        noise = self.noise
+        if self.noisy or other.noisy:  # (K + S) ∘ (L + T) = K ∘ L + S (L + T) + T K, for diagonal S and T
+            noise = self.noise * (other._signal_variance() + other.noise) + other.noise * self._signal_variance()
+        return self.holding(process, join(self.x, other.x), noise, noisy=self.noisy or other.noisy)
 
 
-class CrossOperator(Operator):
-    """``k(x1, x2)``, from the tensors ``x1, x2, *parameters``."""
-
-    process: Process
+class CrossOperator(ProcessOperator):
+    """``k(x1, x2)``."""
 
     def _event_dims(self) -> tuple[int, ...]:
         return 2, 2
@@ -128,36 +122,100 @@ class CrossOperator(Operator):
         return self.x1.shape[-2], self.x2.shape[-2]
 
     def _transpose_nonbatch(self) -> LinearOperator:
-        return self._with(self.x2, self.x1, *self.parameters)
+        return self._with(self.x2, self.x1)
 
     def _diagonal(self) -> Tensor:
-        diagonal = self.process.covariance(self.parameters, self.x1, self.x2, paired=True)
+        diagonal = self.process.covariance(self.x1, self.x2, paired=True)
         return diagonal.to(self.dtype).expand(self.shape[:-1]).contiguous()
 
-    def to_dense(self) -> Tensor:
-        matrix = _matrix(self.process, self.parameters, self.x1, self.x2, self.shape)
-        return matrix.to(self.dtype).expand(self.shape).contiguous()
+    def dense(self, cause: str = ASKED_FOR) -> Tensor:
+        return _matrix(self.process, self.x1, self.x2, self.shape, cause).expand(self.shape)
 
-    def _block(self, rows: Any, columns: Any, same: bool) -> LinearOperator:
-        return self._with(self.x1[..., rows, :], self.x2[..., columns, :], *self.parameters)
+    def _block(self, rows: Any, columns: Any) -> LinearOperator:
+        return self._with(self.x1[..., rows, :], self.x2[..., columns, :])
 
     def _get_indices(self, row_index: Tensor, col_index: Tensor, *batch_indices: Tensor) -> Tensor:
         return _entries(self, self.x1, self.x2, row_index, col_index, batch_indices).to(self.dtype)
 
-    def _multiply(self, rhs: Tensor) -> Tensor:
-        both, rows = Conditional(self.process, self.parameters, join(self.x1, self.x2, dim=-2)), self.shape[-2]
-        return both.matmul(torch.nn.functional.pad(rhs, (0, 0, rows, 0)))[..., :rows, :]
+    def _product(self, rhs: Tensor) -> Tensor:
+        """A corner of the product for both sets of points together."""
+        rows = self.shape[-2]
+        together = Conditional(self.process._replace(timelines=None), join(self.x1, self.x2, dim=-2))
+        return together.matmul(torch.nn.functional.pad(rhs, (0, 0, rows, 0)))[..., :rows, :]
 
     def _mul_constant(self, other: Tensor) -> LinearOperator:
-        return self._with(*self._args, other[..., None], process=self.process.scaled(len(self.parameters)))
+        return self.holding(self.process.scaled(other[..., None]), self.x1, self.x2)
 
-    def __add__(self, other: Any) -> LinearOperator:
-        other = _evaluated(other)
-        if isinstance(other, ZeroLinearOperator) or (isinstance(other, int | float) and other == 0):
-            return self
-        pairs = ((self.x1, other.x1), (self.x2, other.x2)) if isinstance(other, CrossOperator) else ()
-        merged = _merged(self, other, *pairs) if pairs else None
-        if merged is None:
-            return ExactDenseOperator(self.to_dense() + to_dense(other))
-        warn_of_stock_root("added")
-        return CrossOperator(*merged[1], *self.parameters, *other.parameters, process=merged[0])
+    def _plus(self, other: Any) -> LinearOperator | None:
+        constant = self._as_constant(other)
+        if constant is not None:
+            return self.holding(_plus_constant(self.process, constant), self.x1, self.x2)
+        return self._with_another(Process.plus, other)
+
+    def _times(self, other: Any) -> LinearOperator | None:
+        return self._with_another(Process.multiplied, other)
+
+    def _with_another(self, operation: Callable[[Process, Process], Process], other: Any) -> LinearOperator | None:
+        if not isinstance(other, CrossOperator):
+            return None
+        process = _combined(operation, self, other, [(self.x1, other.x1), (self.x2, other.x2)])
+        if process is None:
+            return None
+        return self.holding(process, join(self.x1, other.x1), join(self.x2, other.x2))
+
+
+def _equal(first: Tensor, second: Tensor) -> bool:
+    if first.shape != second.shape:
+        return False
+    return torch.equal(first, second) if readable(first) else first.storage_offset() == second.storage_offset()
+
+
+def _disjoint(first: slice, second: slice, size: int) -> bool:
+    earlier, later = sorted((range(size)[first], range(size)[second]), key=lambda rows: rows.start)
+    return not earlier or not later or earlier[-1] < later[0]
+
+
+def _plus_constant(process: Process, constant: Tensor) -> Process:
+    return process.plus(Process.of(Constant(), (), {"constant": constant[..., None]}, Constant.label))
+
+
+def _combined(
+    operation: Callable[[Process, Process], Process],
+    first: ProcessOperator,
+    second: ProcessOperator,
+    inputs: list[tuple[Tensor, Tensor]],
+) -> Process | None:
+    """The sum or product of two operators' processes, on their inputs side by side; None unless their times agree."""
+    left = first.process
+    right = second.process
+    diffuse = left.has_flat or right.has_flat
+    for process in (left, right):
+        if diffuse and not process.diffuse and any(term.flat for term in process.terms):
+            return None  # one process cannot hold both a flat trend and a proper one
+    if first.matrix_shape != second.matrix_shape:
+        return None
+    if left.time_columns and right.time_columns:
+        pairs = [torch.broadcast_tensors(left.times(x), right.times(z)) for x, z in inputs]
+        if not all(_equal(*pair) for pair in pairs):
+            return None
+    return operation(left, right.shifted(inputs[0][0].shape[-1]))._replace(diffuse=diffuse)
+
+
+def _matrix(process: Process, x1: Tensor, x2: Tensor, shape: torch.Size, cause: str) -> Tensor:
+    """The closed form, a strip of rows at a time, so that its temporary tensors stay small."""
+    check_dense(shape, cause)
+    if shape.numel() <= _PAIRS_AT_ONCE:
+        return process.covariance(x1, x2, paired=False)
+    strips = x1.split(max(1, _PAIRS_AT_ONCE * shape[-2] // shape.numel()), -2)
+    return torch.cat([checkpoint(process.covariance, strip, x2, False, use_reentrant=False) for strip in strips], -2)
+
+
+def _entries(
+    operator: ProcessOperator, x1: Tensor, x2: Tensor, rows: Tensor, columns: Tensor, batch: tuple[Tensor, ...]
+) -> Tensor:
+    """Single entries of the closed form, each as a series with one pair of points."""
+    rows, columns, *series = torch.broadcast_tensors(rows, columns, *batch)
+    first = x1.expand(*operator.batch_shape, -1, -1)[(*series, rows)][..., None, :]
+    second = x2.expand(*operator.batch_shape, -1, -1)[(*series, columns)][..., None, :]
+    process = operator.process.map(lambda tensor: tensor.expand(*operator.batch_shape, -1)[tuple(series)])
+    return process.covariance(first, second, paired=True)[..., 0]

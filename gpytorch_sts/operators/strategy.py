@@ -4,81 +4,99 @@ from typing import Any
 
 import torch
 from gpytorch import settings
-from gpytorch.distributions import MultivariateNormal
 from gpytorch.models.exact_prediction_strategies import DefaultPredictionStrategy
-from linear_operator import to_dense
 from linear_operator.operators import LinearOperator, ZeroLinearOperator
 from torch import Tensor
 
-from ..foundation.tensors import any_true
-from ..processes.chain import Data
-from .exact import ExactDenseOperator
-from .predictor import Predictor, fixed_noise, posterior
-from .prior import CrossOperator, PriorOperator
+from ..foundation.snapshots import snapshot, unchanged
+from ..processes.conditional import Conditional
+from ..processes.memory import Memory, Source
+from ..processes.observations import Observations
+from ..processes.observed import ObservedProcess
+from ..processes.process import Process
+from .errors import raising_not_psd
+from .exact import DenseOperator, convert, in_float64
+from .posterior import posterior
+from .prior import PriorOperator
 
 
-def observations(marginal: MultivariateNormal, targets: Tensor) -> tuple[PriorOperator, Data] | None:
-    """The operator and the zero-mean data behind a distribution of noisy targets, if it is in state-space form."""
-    operator = marginal.lazy_covariance_matrix.evaluate_kernel()
-    if not isinstance(operator, PriorOperator):
-        return None
-    return operator, Data(operator.x, operator.noise, targets - marginal.loc)
+def conditional_at(x: Tensor, process: Process, source: Source, memory: Memory) -> Conditional:
+    """The process at ``x`` given the source, detached from both unless GPyTorch's ``detach_test_caches`` is off."""
+    with raising_not_psd():
+        if settings.detach_test_caches.on():
+            return memory.conditional(process, source, x.clone())
+        return ObservedProcess(process, source.part(slice(0, None))).frozen().at(x.clone())
 
 
 class StateSpaceStrategy(DefaultPredictionStrategy):
-    """Predicts with the smoother. A kernel without a state-space form gets exact dense algebra."""
+    """Predicts with the smoother or, for a covariance without a state-space form, with dense algebra in float64.
+
+    Unlike GPyTorch's strategy, it is told the model's present state before each prediction, and checks all that it
+    keeps against that.
+    """
 
     def __init__(self, train_inputs: Any, train_prior_dist: Any, train_labels: Tensor, likelihood: Any) -> None:
         super().__init__(train_inputs, train_prior_dist, train_labels, likelihood)
-        self.predictor = Predictor()
+        self.memory = Memory()
+        self.has_predicted = False
+        self._factored: tuple[Any, Tensor] | None = None
+
+    def refresh(self, train_inputs: Any, train_prior_dist: Any, train_labels: Tensor, likelihood: Any) -> None:
+        vars(self).pop("_memoize_cache", None)
+        DefaultPredictionStrategy.__init__(self, train_inputs, train_prior_dist, train_labels, likelihood)
 
     def __reduce__(self) -> tuple[type, tuple[()]]:
         """A saved model holds None here, like a copied one, and builds the strategy again."""
         return type(None), ()
-
-    def _key(self, operator: PriorOperator) -> list[Any]:
-        return [*operator.parameters, *self.likelihood.parameters(), fixed_noise(self.likelihood)]
-
-    def _marginal(self) -> MultivariateNormal:
-        return self.likelihood(self.train_prior_dist, self.train_inputs)
-
-    def exact_prediction(
-        self, test_mean: Tensor, test_test_covar: LinearOperator, test_train_covar: LinearOperator
-    ) -> tuple[Tensor, LinearOperator]:
-        found = observations(self._marginal(), self.train_labels)
-        if found is None or not isinstance(test_test_covar, PriorOperator):
-            return self._dense_prediction(test_mean, test_test_covar, test_train_covar)
-        data = found[1]
-        if settings.detach_test_caches.off() and isinstance(test_train_covar, CrossOperator) and data.x.requires_grad:
-            data = data._replace(x=test_train_covar.x2)  # features whose graph no earlier backward pass has freed
-        key = self._key(test_test_covar)
-        mean, covariance = posterior(self.predictor.conditional(test_test_covar, lambda: data, key))
-        mean = test_mean + mean.to(covariance.dtype)
-        return mean, ZeroLinearOperator(*covariance.shape) if settings.skip_posterior_variances.on() else covariance
-
-    def _dense_prediction(self, test_mean: Tensor, test_test: Any, test_train: Any) -> tuple[Tensor, LinearOperator]:
-        marginal = self._marginal()
-        train, residual = to_dense(marginal.lazy_covariance_matrix.evaluate_kernel()), self.train_labels - marginal.loc
-        cross, missing = to_dense(test_train), residual.isnan()
-        if settings.detach_test_caches.on():
-            train, residual = train.detach(), residual.detach()
-        if any_true(missing):
-            train = train * ~(missing[..., :, None] | missing[..., None, :]) + torch.diag_embed(missing.to(train.dtype))
-            cross, residual = cross * ~missing[..., None, :], residual.nan_to_num()
-        weights = ExactDenseOperator(train).solve(cross.mT)
-        mean = test_mean + (residual[..., None, :] @ weights)[..., 0, :]
-        return mean, ExactDenseOperator(to_dense(test_test) - cross @ weights)
 
     def get_fantasy_strategy(
         self, inputs: Any, targets: Tensor, full_inputs: Any, full_targets: Tensor, full_output: Any, **kwargs: Any
     ) -> "StateSpaceStrategy":
         likelihood = self.likelihood.get_fantasy_likelihood(**kwargs)
         strategy = StateSpaceStrategy(full_inputs, full_output, full_targets, likelihood)
-        found, old = observations(strategy._marginal(), full_targets), self.num_train
-        if found is not None:
-            operator, data = found
-            noise = data.noise if data.noise.shape[-1] == 1 else data.noise[..., old:]
-            new = Data(data.x[..., old:, :], noise, data.targets[..., old:])
-            extended = self.predictor.extended(operator.process, operator.parameters, new, self._key(operator))
-            strategy.predictor = extended.rekeyed(self._key(operator), strategy._key(operator))
+        strategy.memory = self.memory.copy()
+        strategy.has_predicted = True  # the new model has a kernel of its own, which full_output does not read
         return strategy
+
+    def exact_prediction(
+        self, test_mean: Tensor, test_test_covar: LinearOperator, test_train_covar: LinearOperator
+    ) -> tuple[Tensor, LinearOperator]:
+        self.has_predicted = True
+        train = convert(self.lik_train_train_covar)
+        test = convert(test_test_covar)
+        if isinstance(train, PriorOperator) and isinstance(test, PriorOperator):
+            shift, covariance = self._smoothed(train, test)
+        else:
+            shift, covariance = self._dense(train, test, convert(test_train_covar))
+        mean = (test_mean + shift).to(covariance.dtype)
+        if settings.skip_posterior_variances.on():
+            return mean, ZeroLinearOperator(*covariance.shape, dtype=covariance.dtype, device=covariance.device)
+        return mean, covariance
+
+    def _smoothed(self, train: PriorOperator, test: PriorOperator) -> tuple[Tensor, LinearOperator]:
+        observed = train.observing(self.train_labels, self.train_prior_dist.loc)
+        shift, covariance = posterior(conditional_at(test.x, observed.process, observed.observations, self.memory))
+        return shift, covariance.add_diagonal(test.noise) if test.noisy else covariance
+
+    def _dense(self, train: Any, test: Any, cross: Any) -> tuple[Tensor, LinearOperator]:
+        """With L Lᵀ the covariance of the targets and W = L⁻¹ K(train, test), these are Wᵀ L⁻¹ y and K(test) − WᵀW."""
+        cause = getattr(train, "cause", "") or "the training and test covariances are of different kinds"
+        y = self.train_labels
+        observations = Observations(y[..., None], y, self.train_prior_dist.loc, y.new_zeros(1))
+        with torch.set_grad_enabled(torch.is_grad_enabled() and settings.detach_test_caches.off()), raising_not_psd():
+            observations.require_finite()
+            factor = self._factor(in_float64(train, cause), observations.observed)
+            whitened = torch.linalg.solve_triangular(factor, observations.residuals[..., None], upper=False)
+        at_observations = in_float64(cross, cause).mT * observations.observed[..., None]
+        weights = torch.linalg.solve_triangular(factor, at_observations, upper=False)
+        covariance = in_float64(test, cause) - weights.mT @ weights
+        return (weights.mT @ whitened)[..., 0], DenseOperator(covariance, rounded=test.dtype != torch.float64)
+
+    def _factor(self, matrix: Tensor, observed: Tensor) -> Tensor:
+        """The Cholesky factor, which is kept for as long as the matrix stays the same."""
+        if torch.is_grad_enabled():
+            return DenseOperator(matrix).definite_factor(observed)
+        key = [matrix, observed, torch.is_inference_mode_enabled()]
+        if self._factored is None or not unchanged(self._factored[0], key):
+            self._factored = snapshot(key), DenseOperator(matrix).definite_factor(observed)
+        return self._factored[1]

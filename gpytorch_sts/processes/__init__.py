@@ -1,1 +1,1 @@
-"""Gaussian processes in state-space form, on plain tensors: from components and inputs to an engine's system."""
+"""Gaussian processes in state-space form, on plain tensors. Start reading at ``observed.py``."""

@@ -6,10 +6,16 @@ No result depends on these sizes. They only keep the augmented filter well condi
 import torch
 from torch import Tensor
 
-from ..engines.system import Entry
+from ..engines.system import Block, Entry, Matrix
 from ..foundation.tensors import any_true, join
-from .process import Factor, Parameters, Process, Term
-from .timeline import Span
+from .process import Process
+from .term import Factor, Term
+from .timeline import Span, Timeline
+
+_ROUNDED_MEAN = 1.001
+"""Equal gaps may each exceed their mean by rounding."""
+_REPEATED = 1e-7
+"""A gap below this share of the mean gap is a repeated time, and no guide to the spacing."""
 
 
 def first_observed(times: Tensor, observed: Tensor) -> Tensor:
@@ -18,60 +24,101 @@ def first_observed(times: Tensor, observed: Tensor) -> Tensor:
 
 
 def not_before(process: Process, x: Tensor, first: Tensor) -> Tensor:
-    """``x``, with the times before ``first`` moved up to it."""
+    """``x``, with the times before ``first`` moved up to it. If there are none, this is ``x`` itself."""
     if not any_true(process.times(x) < first) or not process.time_columns:
         return x
     is_time = torch.tensor([column in process.time_columns for column in range(x.shape[-1])], device=x.device)
     return torch.where(is_time & (x < first[..., None]), first[..., None], x)
 
 
-def _spacing(times: Tensor, observed: Tensor) -> Tensor:
+def anchored(process: Process, x: Tensor, observed: Tensor) -> Tensor:
+    """``x`` with the missing rows at its start moved up to the first observation, where a flat prior starts."""
+    if not process.has_flat or not any_true(~observed):
+        return x
+    times = Timeline(process.times(x)).given  # refuses NaN times, which a comparison would let through
+    return not_before(process, x, first_observed(times, observed))
+
+
+def with_variances(blocks: list[Block], variances: Tensor) -> list[Block]:
+    """The blocks with independent initial states of these variances ``(*batch, d)``."""
+    remaining = iter(variances.split(1, -1))
+    result = []
+    for block in blocks:
+        states = range(len(block.loading))
+        initial = [[next(remaining) if i == j else 0.0 for j in states] for i in states]
+        result.append(block._replace(initial=initial))
+    return result
+
+
+def _positive(values: Tensor, otherwise: Tensor | float) -> Tensor:
+    return torch.where(values > 0, values, otherwise)
+
+
+def _spacing(times: Tensor, observed: Tensor, count: Tensor) -> Tensor:
     """The longest gap between observations that is not above their mean gap, so that a long break does not count."""
     latest = torch.where(observed, times, first_observed(times, observed)).cummax(-1).values
     gaps = latest.diff(prepend=latest[..., :1])
-    mean = gaps.sum(-1, keepdim=True) / (observed.sum(-1, keepdim=True) - 1).clamp_min(1)
-    spacing = torch.where(gaps <= mean * 1.001, gaps, 0.0).amax(-1, keepdim=True)
-    return torch.where(spacing > 1e-7 * mean, spacing, torch.where(mean > 0, mean, 1.0))
+    mean = gaps.sum(-1, keepdim=True) / (count - 1).clamp_min(1)
+    spacing = torch.where(gaps <= mean * _ROUNDED_MEAN, gaps, 0.0).amax(-1, keepdim=True)
+    return torch.where(spacing > _REPEATED * mean, spacing, _positive(mean, 1.0))
 
 
-def _growth(term: Term, parameters: Parameters, spacing: Tensor) -> tuple[Entry, list[bool]]:
+def _typical_noise(noise: Tensor, observed: Tensor) -> Tensor:
+    """The geometric mean of the positive noises at the observations, which a few huge ones hardly move."""
+    if noise.shape[-1] == 1:
+        return noise
+    counted = observed & (noise > 0)
+    count = counted.sum(-1, keepdim=True)
+    mean_log = torch.where(counted, noise, 1.0).log().sum(-1, keepdim=True) / count.clamp_min(1)
+    return mean_log.exp() * (count > 0)
+
+
+def _diagonal_entry(matrix: Matrix, index: int) -> tuple[Entry, object]:
+    """An entry of the diagonal, and a key that it shares with the entries that are the same tensor."""
+    if isinstance(matrix, Tensor):
+        return matrix[..., index, index], (id(matrix), index)
+    return matrix[index][index], id(matrix[index][index])
+
+
+def _growth(term: Term, spacing: Tensor) -> tuple[Entry, list[bool]]:
     """Roughly the variance that a term gains between observations, and which of its states are rates."""
 
-    def span(factor: Factor) -> Span:
+    def one_step(factor: Factor) -> Span:
         step = factor.component.step
         return Span(spacing if step is None else (spacing / step).ceil(), torch.zeros_like(spacing))
 
     rates = term.factors[0].component.rates if term.flat else ()
-    is_rate: list[bool] = []
-    shares: dict[object, Entry] = {}  # blocks that repeat one variance count once, which is near enough
-    for block in term.blocks(parameters, span):
-        matrix = block.initial if block.shock is None else block.shock
-        for i, loading in enumerate(block.loading):
-            is_rate.append(i in rates)
-            if i in rates or isinstance(loading, Tensor) or loading != 0:
-                variance = matrix[..., i, i] if isinstance(matrix, Tensor) else matrix[i][i]
-                key = (id(matrix), i) if isinstance(matrix, Tensor) else (id(variance), i in rates)
-                if key not in shares:
-                    shares[key] = variance * (spacing if i in rates else loading) ** 2
-    return sum(shares.values()), is_rate
+    are_rates: list[bool] = []
+    gains: dict[object, Entry] = {}  # blocks that repeat one variance count once, which is near enough
+    for block in term.blocks(one_step):
+        for index, loading in enumerate(block.loading):
+            is_rate = index in rates
+            are_rates.append(is_rate)
+            if is_rate or isinstance(loading, Tensor) or loading != 0:
+                variance, key = _diagonal_entry(block.initial if block.shock is None else block.shock, index)
+                if (key, is_rate) not in gains:
+                    gains[key, is_rate] = variance * (spacing if is_rate else loading) ** 2
+    return sum(gains.values()), are_rates
 
 
 @torch.no_grad()
-def ordinary_sizes(
-    process: Process, parameters: Parameters, times: Tensor, x: Tensor, noise: Tensor, observed: Tensor
-) -> Tensor:
-    """``(*batch, d)``: how far each state must move to change an observation by about one step's deviation."""
-    spacing, count = _spacing(times, observed), observed.sum(-1, keepdim=True).clamp_min(1)
-    variance = noise if noise.shape[-1] == 1 else (noise * observed).nanmedian(-1, keepdim=True).values
-    effects = []
+def ordinary_sizes(process: Process, times: Tensor, x: Tensor, noise: Tensor, observed: Tensor) -> Tensor:
+    """``(*batch, d)``: how far each state must move to change an observation by about one step's deviation.
+
+    The arguments are in the order of time.
+    """
+    count = observed.sum(-1, keepdim=True).clamp_min(1)
+    spacing = _spacing(times, observed, count)
+    step_variance = _typical_noise(noise, observed)
+    effects = []  # of a unit of each state on an observation
     for term in process.terms:
-        growth, is_rate = _growth(term, parameters, spacing)
-        effect = torch.where(torch.tensor(is_rate, device=x.device), spacing, 1.0)
-        regressors = term.regressors(parameters, x)
+        growth, are_rates = _growth(term, spacing)
+        effect = torch.where(torch.tensor(are_rates, device=x.device), spacing, 1.0)
+        regressors = term.regressors(x)
         if regressors is not None:
-            power = (regressors.square() * observed[..., None]).sum(-2) / count
-            growth = growth * power.sum(-1, keepdim=True)
-            effect = (torch.where(power > 0, power, 1.0).sqrt()[..., None] * effect[..., None, :]).flatten(-2)
-        variance = variance + growth
+            mean_squares = (regressors.square() * observed[..., None]).sum(-2) / count
+            growth = growth * mean_squares.sum(-1, keepdim=True)
+            effect = (_positive(mean_squares, 1.0).sqrt()[..., None] * effect[..., None, :]).flatten(-2)
+        step_variance = step_variance + growth
         effects.append(effect)
-    return torch.where(variance > 0, variance, 1.0).sqrt() / join(*effects)
+    return _positive(step_variance, 1.0).sqrt() / join(*effects)

@@ -1,145 +1,158 @@
-"""A kernel's structure, apart from its parameter values: a sum of scaled products of components."""
+"""A kernel's mathematics with the present values of its parameters: a sum of scaled products of components."""
 
-from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..engines.system import Block, dense, dense_shock
-from ..foundation.limits import check_states
-from ..foundation.tensors import any_true
-from .component import Component, Values
-from .product import multiply, scale_loading, scale_variance
-from .timeline import Span, local_times, timeline_of
-
-Parameters = Sequence[Tensor]
-"""The values of all a process's parameters, each ``(*batch, k)``."""
-
-
-class Factor(NamedTuple):
-    component: Component
-    columns: tuple[int, ...]
-    """The input columns that it sees."""
-    slots: tuple[tuple[str, int], ...]
-    """The name of each parameter, and its place among the process's."""
-
-    def values(self, parameters: Parameters) -> Values:
-        return Values(**{name: parameters[slot].double() for name, slot in self.slots})
-
-    def regressors(self, parameters: Parameters, x: Tensor) -> Tensor | None:
-        if type(self.component).regressors is Component.regressors:
-            return None
-        regressors = self.component.regressors(self.values(parameters), x[..., self.columns].double())
-        if regressors is not None and any_true(~regressors.isfinite()):
-            raise ValueError(
-                "x has NaN or infinite regressors. Fill them in, or give those rows any finite value and a NaN target."
-            )
-        return regressors
-
-
-class Term(NamedTuple):
-    """A product of factors and scales."""
-
-    factors: tuple[Factor, ...]
-    scales: tuple[int, ...]
-    part: str
-    """The name under which a decomposition reports it."""
-
-    @property
-    def stationary(self) -> bool:
-        return all(factor.component.origin is None for factor in self.factors)
-
-    @property
-    def flat(self) -> bool:
-        """Whether the diffuse start applies. A product keeps its proper prior."""
-        return len(self.factors) == 1 and self.factors[0].component.flat
-
-    def blocks(self, parameters: Parameters, span: Callable[[Factor], Span]) -> list[Block]:
-        """The state-space form, before regressors."""
-        blocks = [factor.component.blocks(factor.values(parameters), *span(factor)) for factor in self.factors]
-        result = blocks[0] if len(blocks) == 1 else self._product(blocks, parameters, span)
-        for slot in self.scales:
-            result = scale_variance(result, parameters[slot].double())
-        return result
-
-    def _product(
-        self, blocks: list[list[Block]], parameters: Parameters, span: Callable[[Factor], Span]
-    ) -> list[Block]:
-        size, like = 1, span(self.factors[0]).gap
-        for own in blocks:
-            size *= sum(len(block.loading) for block in own)
-        check_states(size, f"The product {self.part!r}", "Use fewer harmonics, or factors with fewer states.")
-        result: list[tuple[Block, Tensor | None]] = []
-        for factor, own in zip(self.factors, blocks, strict=True):
-            earlier = [None] * len(own) if self.stationary else _marginals(factor, parameters, span(factor).start)
-            pairs = list(zip(own, earlier, strict=True))
-            result = [
-                multiply(a, b, None if p is None or q is None else (p, q), like) for a, p in result for b, q in pairs
-            ] or pairs
-        return [block for block, _ in result]
-
-    def regressors(self, parameters: Parameters, x: Tensor) -> Tensor | None:
-        result = None
-        for factor in self.factors:
-            own = factor.regressors(parameters, x)
-            if own is not None:
-                result = own if result is None else (result[..., :, None] * own[..., None, :]).flatten(-2)
-        return result
-
-
-def _marginals(factor: Factor, parameters: Parameters, times: Tensor) -> list[Tensor]:
-    """The prior covariance of each block's state at the given times."""
-    lead = times[..., :1] * 0 if factor.component.origin is None else times
-    marginals = []
-    for block in factor.component.blocks(factor.values(parameters), lead, torch.zeros_like(lead)):
-        transition = dense(block.transition, times.device)
-        marginals.append(transition @ dense(block.initial, times.device) @ transition.mT)
-        marginals[-1] = marginals[-1] + dense_shock(block, times.device)
-    return marginals
-
-
-def with_regressors(blocks: list[Block], regressors: Tensor | None) -> list[Block]:
-    """One copy of the blocks for each regressor, loaded by it."""
-    if regressors is None:
-        return blocks
-    return [block for column in regressors.unbind(-1) for block in scale_loading(blocks, column)]
+from ..foundation.tensors import broadcast
+from .component import Component, frozen
+from .term import Factor, Term
+from .timeline import Timeline, Timelines
 
 
 class Process(NamedTuple):
+    """A zero-mean Gaussian process over the rows of ``x (*batch, N, D)``. Every method returns a new one."""
+
     terms: tuple[Term, ...]
     diffuse: bool = False
+    """Whether the terms that allow it start from a flat prior."""
+    timelines: Timelines | None = None
+    """Where the order of the observed times is kept between calls. No result depends on it."""
+
+    @classmethod
+    def of(cls, component: Component, columns: tuple[int, ...], parameters: dict[str, Tensor], name: str) -> "Process":
+        """One component on these input columns, with these values ``(*batch, k)``."""
+        return cls((Term((Factor(component, columns, parameters),), (), name),))
+
+    # Structure
 
     @property
     def factors(self) -> list[Factor]:
         return [factor for term in self.terms for factor in term.factors]
 
     @property
-    def time_columns(self) -> list[int]:
-        return sorted({factor.columns[0] for factor in self.factors if factor.component.timed})
+    def parts(self) -> list[str]:
+        """The names in a decomposition."""
+        return list(dict.fromkeys(term.part for term in self.terms))
 
     @property
     def has_flat(self) -> bool:
         return self.diffuse and any(term.flat for term in self.terms)
+
+    @property
+    def time_columns(self) -> list[int]:
+        """The columns of ``x`` that hold the time. If there are several, they are equal."""
+        return sorted({factor.columns[0] for factor in self.factors if factor.component.timed})
 
     def times(self, x: Tensor) -> Tensor:
         """``(*batch, N)``. A process of regressors alone has every point at time zero."""
         columns = self.time_columns
         return x[..., columns[0]] if columns else x.new_zeros(x.shape[-2])
 
-    def scaled(self, slot: int) -> "Process":
-        """The process with its covariance multiplied by the parameter in ``slot``."""
-        return self._replace(terms=tuple(term._replace(scales=(*term.scales, slot)) for term in self.terms))
+    def timeline(self, x: Tensor) -> Timeline:
+        """Of inputs that are likely to come again."""
+        times = self.times(x)
+        return Timeline(times) if self.timelines is None else self.timelines.of(times)
 
-    def plus(self, other: "Process", columns: int, slots: int) -> "Process":
-        """The sum with ``other``, whose input columns and parameters come after this many of our own."""
+    # Parameter values
 
-        def moved(factor: Factor) -> Factor:
-            own_slots = tuple((name, slot + slots) for name, slot in factor.slots)
-            return Factor(factor.component, tuple(column + columns for column in factor.columns), own_slots)
+    @property
+    def tensors(self) -> list[Tensor]:
+        """All parameter values and scales, each ``(*batch, k)``, in the order in which ``map`` visits them."""
+        tensors: list[Tensor] = []
+        for term in self.terms:
+            for factor in term.factors:
+                tensors += factor.parameters.values()
+            tensors += term.scales
+        return tensors
 
-        terms = [Term(tuple(map(moved, t.factors)), tuple(s + slots for s in t.scales), t.part) for t in other.terms]
-        return self._replace(terms=(*self.terms, *terms))
+    @property
+    def batch_shape(self) -> torch.Size:
+        return broadcast(*(tensor.shape[:-1] for tensor in self.tensors))
+
+    def map(self, function: Callable[[Tensor], Any]) -> "Process":
+        """The process with ``function`` applied to each of its ``tensors``."""
+        terms = []
+        for term in self.terms:
+            factors = tuple(
+                Factor(component, columns, {name: function(value) for name, value in parameters.items()})
+                for component, columns, parameters in term.factors
+            )
+            terms.append(Term(factors, tuple(map(function, term.scales)), term.part))
+        return Process(tuple(terms), self.diffuse, self.timelines)
+
+    def with_tensors(self, tensors: Iterable[Tensor]) -> "Process":
+        """The process with these in the place of its ``tensors``."""
+        remaining = iter(tensors)
+        return self.map(lambda _: next(remaining))
+
+    def with_parameters(self, values: Mapping[str, Tensor]) -> "Process":
+        """The process with other values ``(*batch, k)``, named like ``"trend.level_variance"``."""
+        unused = set(values)
+
+        def replaced(part: str, factor: Factor) -> Factor:
+            keys = {name: f"{part}.{name}" for name in factor.parameters}
+            unused.difference_update(keys.values())
+            parameters = {name: values.get(keys[name], old) for name, old in factor.parameters.items()}
+            return factor._replace(parameters=parameters)
+
+        result = self._map_factors(replaced)
+        if unused:
+            raise KeyError(f"The process has no parameter named {min(unused)!r}.")
+        return result
+
+    def _map_factors(self, function: Callable[[str, Factor], Factor]) -> "Process":
+        terms = [term._replace(factors=tuple(function(term.part, f) for f in term.factors)) for term in self.terms]
+        return self._replace(terms=tuple(terms))
+
+    def frozen(self) -> "Process":
+        """A copy that no later change to the kernel or its tensors reaches."""
+        stand_ins = self._map_factors(lambda _, factor: factor._replace(component=frozen(factor.component)))
+        return stand_ins.map(torch.clone)
+
+    def fingerprint(self) -> list[Any]:
+        """All that the distribution depends on, in a form that a snapshot can hold."""
+        fingerprint: list[Any] = [self.diffuse, self.tensors]
+        fingerprint += [(term.part, len(term.factors), len(term.scales)) for term in self.terms]
+        for component, columns, _ in self.factors:
+            saved = [getattr(component, name) for name in component.saved]  # these may be attributes of the class
+            fingerprint += [type(component), columns, saved, component.readable_attributes()]
+        return fingerprint
+
+    # Algebra
+
+    def scaled(self, scale: Tensor) -> "Process":
+        """The process with its covariance multiplied by ``scale (*batch, 1)``."""
+        return self._replace(terms=tuple(term._replace(scales=(*term.scales, scale)) for term in self.terms))
+
+    def plus(self, other: "Process") -> "Process":
+        """The sum with an independent process. Where a name of its parts is taken, it gets a number."""
+        taken = set(self.parts)
+        names = {}
+        for part in other.parts:
+            candidates = [part, *(f"{part}_{number}" for number in range(2, len(taken) + 2))]
+            names[part] = next(candidate for candidate in candidates if candidate not in taken)
+            taken.add(names[part])
+        renamed = [term._replace(part=names[term.part]) for term in other.terms]
+        return Process((*self.terms, *renamed), self.diffuse, self.timelines or other.timelines)
+
+    def multiplied(self, other: "Process") -> "Process":
+        """The process whose covariance is the product of the two, with the sums multiplied out."""
+        name = f"{'+'.join(self.parts)}*{'+'.join(other.parts)}"
+        terms = [Term(a.factors + b.factors, a.scales + b.scales, name) for a in self.terms for b in other.terms]
+        return Process(tuple(terms), self.diffuse, self.timelines or other.timelines)
+
+    def named(self, name: str) -> "Process":
+        """The process as a single part."""
+        return self._replace(terms=tuple(term._replace(part=name) for term in self.terms))
+
+    def shifted(self, columns: int) -> "Process":
+        """The process on inputs that have this many more columns in front."""
+        return self._map_factors(lambda _, factor: factor._replace(columns=tuple(c + columns for c in factor.columns)))
+
+    # The closed form
 
     def require_proper(self) -> None:
         if self.has_flat:
@@ -148,37 +161,10 @@ class Process(NamedTuple):
                 "log_likelihood and predict, or set diffuse=False to look at the prior."
             )
 
-    def covariance(self, parameters: Parameters, x1: Tensor, x2: Tensor, paired: bool) -> Tensor:
+    def covariance(self, x1: Tensor, x2: Tensor, paired: bool) -> Tensor:
         """The closed form in float64: ``(*batch, N, M)``, or ``(*batch, N)`` for ``paired`` rows."""
         self.require_proper()
         total = x1.new_zeros((), dtype=torch.float64)
         for term in self.terms:
-            product = x1.new_ones((), dtype=torch.float64)
-            for factor in term.factors:
-                product = product * _closed_form(factor, parameters, x1, x2, paired)
-            for slot in term.scales:
-                product = product * (parameters[slot] if paired else parameters[slot][..., None])
-            total = total + product
+            total = total + term.covariance(x1, x2, paired)
         return total
-
-
-def _closed_form(factor: Factor, parameters: Parameters, x1: Tensor, x2: Tensor, paired: bool) -> Tensor:
-    component = factor.component
-    if component.timed and x1.numel() and x2.numel():
-        lines = [timeline_of(x[..., factor.columns[0]]) for x in (x1, x2)]
-        for line in lines:
-            line.check(component)
-        first = lines[0].times[..., :1]
-        s, t = (local_times(component, line.given.double(), first, line.eps) for line in lines)
-    else:
-        s, t = (x.new_zeros(x.shape[-2], dtype=torch.float64) for x in (x1, x2))
-    s, t = torch.broadcast_tensors(s, t) if paired else torch.broadcast_tensors(s[..., :, None], t[..., None, :])
-    pairs = (s, t) if paired else (s.flatten(-2), t.flatten(-2))
-    result = component.covariance(factor.values(parameters), *pairs)
-    result = torch.broadcast_tensors(result, pairs[0])[0]
-    if not paired:
-        result = result.unflatten(-1, s.shape[-2:])
-    z1, z2 = factor.regressors(parameters, x1), factor.regressors(parameters, x2)
-    if z1 is None or z2 is None:
-        return result
-    return result * ((z1 * z2).sum(-1) if paired else z1 @ z2.mT)

@@ -1,60 +1,86 @@
 """State-space forms of scaled and multiplied processes."""
 
-import functools
 from collections.abc import Sequence
+from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 from ..engines.system import Block, Entry, Matrix, dense, dense_shock
 
 
-def _times(entry: Entry, factor: Tensor, known: dict[int, Entry]) -> Entry:
-    """``entry × factor``; zeros stay free, and entries that were one tensor remain one."""
-    if not isinstance(entry, Tensor):
-        return entry if entry == 0 else factor if entry == 1 else entry * factor
-    if id(entry) not in known:
-        known[id(entry)] = entry * factor
-    return known[id(entry)]
+class Scaling:
+    """Multiplies entries by one factor. Zeros stay free, and entries that were one tensor remain one."""
 
+    def __init__(self, factor: Tensor) -> None:
+        self.factor = factor
+        self._products: dict[int, Tensor] = {}
 
-def scale_matrix(matrix: Matrix, factor: Tensor, known: dict[int, Entry]) -> Matrix:
-    if isinstance(matrix, Tensor):
-        return matrix * factor[..., None, None]
-    return [[_times(entry, factor, known) for entry in row] for row in matrix]
+    def entry(self, entry: Entry) -> Entry:
+        if isinstance(entry, Tensor):
+            if id(entry) not in self._products:
+                self._products[id(entry)] = entry * self.factor
+            return self._products[id(entry)]
+        if entry == 0:
+            return entry
+        return self.factor if entry == 1 else entry * self.factor
+
+    def matrix(self, matrix: Matrix) -> Matrix:
+        if isinstance(matrix, Tensor):
+            return matrix * self.factor[..., None, None]
+        return [[self.entry(entry) for entry in row] for row in matrix]
 
 
 def scale_variance(blocks: Sequence[Block], factor: Tensor) -> list[Block]:
     """The blocks of the process whose covariance is multiplied by ``factor (*batch, 1)``."""
-    scaled = functools.partial(scale_matrix, factor=factor, known={})
-    return [b._replace(shock=None if b.shock is None else scaled(b.shock), initial=scaled(b.initial)) for b in blocks]
+    scaling = Scaling(factor)
+    scaled = []
+    for block in blocks:
+        shock = None if block.shock is None else scaling.matrix(block.shock)
+        scaled.append(block._replace(shock=shock, initial=scaling.matrix(block.initial)))
+    return scaled
 
 
 def scale_loading(blocks: Sequence[Block], factor: Tensor) -> list[Block]:
     """The blocks of the process multiplied by ``factor (*batch, N)`` at each point."""
-    known: dict[int, Entry] = {}
-    return [block._replace(loading=[_times(entry, factor, known) for entry in block.loading]) for block in blocks]
+    scaling = Scaling(factor)
+    return [block._replace(loading=[scaling.entry(entry) for entry in block.loading]) for block in blocks]
 
 
-def _kron(a: Tensor, b: Tensor) -> Tensor:
-    return (a[..., :, None, :, None] * b[..., None, :, None, :]).flatten(-4, -3).flatten(-2)
+def kronecker(left: Tensor, right: Tensor) -> Tensor:
+    """Batched ``left ⊗ right``."""
+    return (left[..., :, None, :, None] * right[..., None, :, None, :]).flatten(-4, -3).flatten(-2)
 
 
-def multiply(a: Block, b: Block, earlier: tuple[Tensor, Tensor] | None, like: Tensor) -> tuple[Block, Tensor | None]:
+class Operand(NamedTuple):
+    """A block that takes part in a product."""
+
+    block: Block
+    marginal: Tensor | None
+    """The prior covariance of its state at the start of each step, or None if the whole product is stationary."""
+
+
+def multiply(left: Operand, right: Operand, device: torch.device) -> Operand:
     """The block whose covariance is the product of two blocks', on the Kronecker product of their states.
 
-    ``earlier`` holds the two state covariances at the start of each step, or is None if both are stationary.
-    The product's own is returned beside it.
+    A, h and the state's covariance P are the Kronecker products of the factors'. With C = A P Aᵀ, the shock that
+    keeps P so is (C₁ + Q₁) ⊗ (C₂ + Q₂) − C₁ ⊗ C₂ = Q₁ ⊗ (C₂ + Q₂) + C₁ ⊗ Q₂, in which nothing cancels.
     """
-    device = like.device
-    first, second = dense(a.transition, device), dense(b.transition, device)
-    initial = _kron(dense(a.initial, device), dense(b.initial, device))
-    loading = [x * y for x in a.loading for y in b.loading]
-    if earlier is None:
-        frozen = [[0.0] * len(loading)] * len(loading)
-        return Block(
-            _kron(first, second), None if a.shock is None or b.shock is None else frozen, initial, loading
-        ), None
-    carried = first @ earlier[0] @ first.mT, second @ earlier[1] @ second.mT
-    fresh = dense_shock(a, device), dense_shock(b, device)
-    shock = _kron(fresh[0], carried[1] + fresh[1]) + _kron(carried[0], fresh[1])
-    return Block(_kron(first, second), shock, initial, loading), _kron(*earlier)
+    left_transition = dense(left.block.transition, device)
+    right_transition = dense(right.block.transition, device)
+    transition = kronecker(left_transition, right_transition)
+    initial = kronecker(dense(left.block.initial, device), dense(right.block.initial, device))
+    loading = [a * b for a in left.block.loading for b in right.block.loading]
+
+    if left.marginal is None or right.marginal is None:
+        if left.block.shock is None or right.block.shock is None:
+            return Operand(Block(transition, None, initial, loading), None)
+        no_shock = [[0.0] * len(loading)] * len(loading)  # a stationary block that states its Q has none
+        return Operand(Block(transition, no_shock, initial, loading), None)
+
+    left_carried = left_transition @ left.marginal @ left_transition.mT
+    right_carried = right_transition @ right.marginal @ right_transition.mT
+    left_shock = dense_shock(left.block, device)
+    right_shock = dense_shock(right.block, device)
+    shock = kronecker(left_shock, right_carried + right_shock) + kronecker(left_carried, right_shock)
+    return Operand(Block(transition, shock, initial, loading), kronecker(left.marginal, right.marginal))

@@ -1,4 +1,4 @@
-"""The order of a set of times and the distinct steps between them, worked out once for each data set."""
+"""The order of a set of times, and the distinct steps between them."""
 
 import warnings
 from collections import deque
@@ -8,78 +8,114 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..foundation.tensors import any_true, join, readable, take
+from ..foundation.tensors import all_finite, any_true, join, readable, same_values, take
 from .component import Component
+
+_ROUNDINGS = 4
+"""Units in the last place by which a time may miss a grid point, having been scaled and shifted a few times."""
+_WIDEST_SLACK = 0.05
+"""The share of a step past which a time is off the grid, however coarse its dtype."""
+_SLACK_ON_A_GRID = 1e-6
+"""In steps. Where only grid points are allowed, times written with six decimals still count as such."""
+_SLACK_OFF_A_GRID = 1e-9
+"""In steps. Where any time is allowed, only the drift of a running sum of steps is forgiven."""
+_FEWEST_UNITS_A_GAP = 64
+"""A gap of fewer units in the last place is visibly changed by rounding, by over 1%."""
+_SAMPLED_GAPS = 1024
+_MOSTLY_DISTINCT = 900
+"""If this many of the sampled gaps differ, the times are irregular, and sorting all the gaps would find little."""
 
 
 class Span(NamedTuple):
-    """Steps in a component's own units, one for each row of the tables."""
+    """Steps in a component's own units, one for each row of its tables."""
 
     gap: Tensor
     start: Tensor
 
 
-def local_times(component: Component, times: Tensor, first: Tensor, eps: float) -> Tensor:
-    """Times as a component sees them. ``first`` anchors a grid without origin; ``eps`` is the inputs' precision."""
-    if component.origin is not None:
-        local = (times - component.origin).clamp_min(0)
-    else:
-        local = times if component.step is None else times - first
-    if component.step is None:
-        return local
-    local = local / component.step
-    whole = local.detach().round()
-    slack = (4 * eps / component.step * times.detach().abs()).clamp_max(0.05) + (1e-6 if component.grid_only else 1e-9)
-    near = (whole - local.detach()).abs() <= slack
-    if component.grid_only and any_true(~near):
-        raise ValueError(
-            f"x has the time {times.expand_as(near)[~near][0].item()!r}, off the grid of {type(component).__name__}: "
-            f"times must be whole multiples of step={component.step!r} apart. Set step to the spacing of the data, "
-            "or use CARMAKernel, which takes any times."
-        )
-    return torch.where(near, whole + (local - local.detach()), local)
+class DistinctGaps(NamedTuple):
+    gaps: Tensor
+    """``(G,)``, increasing."""
+    rows: Tensor
+    """``(*batch, N)``: one more than the place of the gap that leads to each point, and 0 for the first point."""
 
 
 class Timeline:
-    """Times ``(*batch, N)`` in increasing order, and the steps that lead to each."""
+    """Times ``(*batch, N)``. What follows from them is worked out when it is first needed, and then kept."""
 
-    def __init__(self, given: Tensor, order: Tensor | None = None) -> None:
-        self.given = given
-        self.eps = torch.finfo(given.dtype if given.is_floating_point() else torch.float64).eps
-        times = given.double()
-        if any_true(~times.isfinite()):
+    def __init__(self, given: Tensor) -> None:
+        if not all_finite(given):
             raise ValueError(
                 "x has NaN or infinite times. Give every row a finite time; to mark a value as missing, "
                 "put the NaN in the targets."
             )
-        if order is None and (not readable(times) or any_true(times[..., 1:] < times[..., :-1])):
-            order = times.detach().argsort(dim=-1, stable=True)
-        self.order = order
-        self.times = self.sort(times)
+        self.given = given
+        self.dtype = given.dtype if given.is_floating_point() else torch.float64
+        self.eps = torch.finfo(self.dtype).eps
         self._spans: dict[tuple[object, ...], Span] = {}
         self._on_grid: dict[tuple[object, ...], bool] = {}
 
-    def sort(self, values: Tensor, dim: int = -1) -> Tensor:
-        return values if self.order is None or values.shape[dim] == 1 else take(values, self.order, dim)
+    # Order
 
-    def unsort(self, values: Tensor, dim: int = -1) -> Tensor:
-        return values if self.order is None else take(values, self.rank, dim)
+    @cached_property
+    def order(self) -> Tensor | None:
+        """The given position of each time in increasing order, or None if they came in that order."""
+        times = self.given.detach()
+        if readable(times) and not any_true(times[..., 1:] < times[..., :-1]):
+            return None
+        return times.argsort(dim=-1, stable=True)
 
     @cached_property
     def rank(self) -> Tensor:
         """The sorted position of each given time."""
-        count = torch.arange(self.times.shape[-1], device=self.times.device)
         if self.order is None:
-            return count
-        return torch.empty_like(self.order).scatter_(-1, self.order, count.expand_as(self.order))
+            return self._positions
+        return torch.empty_like(self.order).scatter(-1, self.order, self._positions.expand_as(self.order))
+
+    @cached_property
+    def _positions(self) -> Tensor:
+        return torch.arange(self.given.shape[-1], device=self.given.device)
+
+    def sort(self, values: Tensor, dim: int = -1) -> Tensor:
+        """Values for each given time, or one for all, in the order of time."""
+        if self.order is None or values.shape[dim] == 1:
+            return values
+        return take(values, self.order, dim)
+
+    def unsort(self, values: Tensor, dim: int = -1) -> Tensor:
+        """Values in the order of time, back in the given order."""
+        return values if self.order is None else take(values, self.rank, dim)
+
+    @cached_property
+    def times(self) -> Tensor:
+        """In increasing order, and in float64."""
+        return self.sort(self.given.double())
 
     @cached_property
     def gaps(self) -> Tensor:
         return self.times.diff()
 
+    # Checks
+
     @cached_property
     def earliest(self) -> float:
-        return self.times[..., 0].min().item() if readable(self.times) else torch.inf
+        return self.given.min().item() if readable(self.given) else torch.inf
+
+    def require_after_origin(self, component: Component, diffuse: bool = False) -> None:
+        """Refuse times before the origin of a component whose state starts there."""
+        origin = component.origin
+        if origin is None or self.earliest >= origin - self.eps * abs(origin):
+            return
+        remedy = f"Pass origin={self.earliest!r} or earlier to that kernel"
+        if diffuse:
+            remedy += "; unlike a trend or a season, it keeps its proper prior under diffuse=True"
+        elif component.flat:
+            remedy += ", or use StructuralGP(..., diffuse=True), which takes any times"
+        raise ValueError(
+            f"x has the time {self.earliest!r}, before origin={origin!r} of {type(component).__name__}, where its "
+            f"state starts. {remedy}. Standardised times are negative, and learned inducing points or warped times "
+            "can drift below the data, so leave a margin for those."
+        )
 
     @cached_property
     def blurred(self) -> bool:
@@ -87,91 +123,129 @@ class Timeline:
         if self.given.dtype == torch.float64 or not readable(self.given) or not self.gaps.numel():
             return False
         if not self.given.is_floating_point():
-            return bool(((self.gaps == 0) & (self.sort(self.given).diff() != 0)).any())
-        resolution = self.eps * self.times.abs().amax(-1)
-        even = (self.gaps == self.gaps[..., :1]).all(-1) & (self.gaps[..., 0] > 0)
-        exact = (resolution < 1) & ((self.times == self.times.round()).all(-1) | (self.gaps == 0).all(-1))
-        return bool((~even & ~exact & (self.gaps.mean(-1) < 64 * resolution)).any())
-
-    def check(self, component: Component) -> None:
-        """Refuse times before the component's origin, and warn of times that have lost their resolution."""
-        origin = component.origin
-        if origin is not None and self.earliest < origin - self.eps * abs(origin):
-            raise ValueError(
-                f"x has the time {self.earliest!r}, before origin={origin!r} of {type(component).__name__}. "
-                "Give the kernel an origin at or before the earliest time."
-            )
-        self.warn_if_blurred()
+            merged = (self.gaps == 0) & (self.sort(self.given).diff() != 0)
+            return bool(merged.any())
+        last_place = self.eps * self.times.abs().amax(-1)
+        evenly_spaced = (self.gaps == self.gaps[..., :1]).all(-1) & (self.gaps[..., 0] > 0)
+        whole_or_equal = (self.times == self.times.round()).all(-1) | (self.gaps == 0).all(-1)
+        exact = evenly_spaced | ((last_place < 1) & whole_or_equal)
+        crowded = self.gaps.mean(-1) < _FEWEST_UNITS_A_GAP * last_place
+        return bool((crowded & ~exact).any())
 
     def warn_if_blurred(self) -> None:
         if self.blurred:
             warnings.warn(
                 f"The times in x have lost their resolution: they are too large for their spacing to be held in "
-                f"{self.given.dtype if self.given.is_floating_point() else torch.float64}. "
-                "Use float64, or subtract the first time before converting.",
+                f"{self.dtype}. Use float64, or subtract the first time before converting.",
                 stacklevel=2,
             )
 
+    # Times and steps as a component sees them
+
+    def local(self, component: Component, times: Tensor, anywhere: bool = False) -> Tensor:
+        """Float64 ``times`` less the component's origin, in its steps if it has a grid.
+
+        A grid without an origin passes through our first time. Unless the state may start ``anywhere``, a time that
+        rounding has put just before the origin is moved onto it.
+        """
+        local = times
+        if component.origin is not None:
+            local = times - component.origin
+            local = local if anywhere else local.clamp_min(0)
+        elif component.step is not None:
+            local = times - self.times[..., :1]
+        if component.step is None:
+            return local
+        return self._snapped(component, times, local / component.step, component.step)
+
+    def _snapped(self, component: Component, times: Tensor, steps: Tensor, step: float) -> Tensor:
+        """``steps`` made whole where they miss a whole number by rounding alone. The gradient is left as it is."""
+        whole = steps.detach().round()
+        rounding = (_ROUNDINGS * self.eps / step * times.detach().abs()).clamp_max(_WIDEST_SLACK)
+        slack = rounding + (_SLACK_ON_A_GRID if component.grid_only else _SLACK_OFF_A_GRID)
+        on_grid = (whole - steps.detach()).abs() <= slack
+        if component.grid_only and any_true(~on_grid):
+            stray = times.expand_as(on_grid)[~on_grid][0].item()
+            raise ValueError(
+                f"x has the time {stray!r}, off the grid of {type(component).__name__}: times must be whole "
+                f"multiples of step={step!r} apart. Set step to the spacing of the data, or use CARMAKernel, which "
+                "takes any times."
+            )
+        return torch.where(on_grid, whole + (steps - steps.detach()), steps)
+
     @cached_property
-    def _distinct(self) -> tuple[Tensor, Tensor] | None:
-        """The distinct gaps and the row of each point, if there are few enough to be worth sharing."""
+    def _distinct(self) -> DistinctGaps | None:
+        """The distinct gaps, if there are few enough to be worth sharing."""
         if self.times.requires_grad or not readable(self.times) or not self.gaps.numel():
             return None
-        flat = self.gaps.flatten()
-        if bool((flat == flat[0]).all()):
-            return flat[:1], torch.arange(self.times.shape[-1], device=flat.device).clamp_max_(1)
-        if len(flat) > 4096 and len(flat[:: len(flat) // 1024].unique()) > 900:
+        gaps = self.gaps.flatten()
+        if bool((gaps == gaps[0]).all()):
+            return DistinctGaps(gaps[:1], self._positions.clamp_max(1))
+        stride = len(gaps) // _SAMPLED_GAPS
+        if stride >= 4 and len(gaps[::stride].unique()) > _MOSTLY_DISTINCT:
             return None
-        gaps, index = self.gaps.unique(return_inverse=True)
-        return (gaps, torch.nn.functional.pad(index + 1, (1, 0))) if len(gaps) < self.gaps.shape[-1] else None
-
-    @cached_property
-    def _own_rows(self) -> Tensor:
-        return torch.arange(self.times.shape[-1], device=self.times.device)
-
-    def _local(self, component: Component, times: Tensor) -> Tensor:
-        return local_times(component, times, self.times[..., :1], self.eps)
+        distinct, places = self.gaps.unique(return_inverse=True)
+        if len(distinct) >= self.gaps.shape[-1]:
+            return None
+        return DistinctGaps(distinct, torch.nn.functional.pad(places + 1, (1, 0)))
 
     def can_share(self, component: Component) -> bool:
-        """Whether steps of equal length are equal for this component."""
+        """Whether steps of equal length are equal for this component, so that they can share a row of its tables."""
         if self._distinct is None or component.uses_start:
             return False
+        if component.step is None:
+            return True
         key = component.origin, component.step, component.grid_only
-        if component.step is not None and key not in self._on_grid:
-            local = self._local(component, self.times)
-            self._on_grid[key] = bool((local == local.round()).all())
-        return self._on_grid.get(key, True)
+        if key not in self._on_grid:
+            steps = self.local(component, self.times, anywhere=True)
+            self._on_grid[key] = bool((steps == steps.round()).all())
+        return self._on_grid[key]
 
     def rows(self, shared: bool) -> Tensor:
-        return self._distinct[1] if shared and self._distinct else self._own_rows
+        """The row of the tables that leads to each point."""
+        return self._distinct.rows if shared and self._distinct else self._positions
 
     def span(self, component: Component, shared: bool, from_origin: bool) -> Span:
         """The component's steps. Row 0 leads to the first time, from the origin or else from that time itself."""
         key = component.origin, component.step, component.grid_only, shared, from_origin
         if key not in self._spans:
-            local = self._local(component, self.times[..., :1] if shared else self.times)
-            first = local[..., :1]
-            begin = torch.zeros_like(first) if from_origin and component.origin is not None else first
-            if shared and self._distinct:
-                gaps = self._distinct[0] if component.step is None else (self._distinct[0] / component.step).round()
-                starts = torch.zeros_like(gaps)
-            else:
-                gaps, starts = self.gaps if component.step is None else local.diff(), local[..., :-1]
-            self._spans[key] = Span(join(first - begin, gaps), join(begin, starts))
+            self._spans[key] = self._span(component, shared, from_origin)
         return self._spans[key]
 
+    def _span(self, component: Component, shared: bool, from_origin: bool) -> Span:
+        distinct = self._distinct if shared else None
+        local = self.local(component, self.times[..., :1] if distinct else self.times, anywhere=not from_origin)
+        first = local[..., :1]
+        begin = torch.zeros_like(first) if from_origin and component.origin is not None else first
+        if distinct:
+            gaps = distinct.gaps if component.step is None else (distinct.gaps / component.step).round()
+            starts = torch.zeros_like(gaps)
+        else:
+            gaps = self.gaps if component.step is None else local.diff()
+            starts = local[..., :-1]
+        return Span(join(first - begin, gaps), join(begin, starts))
 
-_recent: deque[Timeline] = deque(maxlen=2)
 
+class Timelines:
+    """The timelines of the last two data sets, such as those for training and for validation.
 
-def timeline_of(times: Tensor) -> Timeline:
-    """The timeline of ``times``, reused if the same values came lately, as they do on every training step."""
-    if times.requires_grad or not readable(times) or torch.is_inference_mode_enabled():
-        return Timeline(times)
-    for known in tuple(_recent):
-        given = known.given
-        if (given.shape, given.dtype, given.device) == (times.shape, times.dtype, times.device) and given.equal(times):
-            return known
-    timeline = Timeline(times.clone())
-    _recent.appendleft(timeline)
-    return timeline
+    A kernel or a model owns one of these, so that its times are sorted once and not at every step of training.
+    """
+
+    def __init__(self) -> None:
+        self._recent: deque[Timeline] = deque(maxlen=2)
+
+    def of(self, times: Tensor) -> Timeline:
+        """The timeline of ``times``, which is reused if their values came lately."""
+        if times.requires_grad or not readable(times):
+            return Timeline(times)
+        inference = torch.is_inference_mode_enabled()  # what is made in that mode cannot be differentiated through
+        for timeline in tuple(self._recent):
+            if timeline.given.is_inference() == inference and same_values(timeline.given, times):
+                return timeline
+        timeline = Timeline(times.clone())
+        self._recent.appendleft(timeline)
+        return timeline
+
+    def __reduce__(self) -> tuple[type, tuple[()]]:
+        return Timelines, ()

@@ -152,8 +152,8 @@ REFUSED = {
     "train_y holds text": lambda: model(y=Y.astype(str)),
     "Turn dates into numbers": lambda: model(T.astype("datetime64[D]")),
     "train_x is empty": lambda: model([], []),
-    "before origin": lambda: model(T - 1),
-    "-1.0, before origin": lambda: model().predict([-1]),
+    "before origin": lambda: model(T - 1, diffuse=False),
+    "-1.0, before origin": lambda: model(diffuse=False).predict([-1]),
     "x has 2 columns": lambda: model().predict([[1, 2], [3, 4]]),
     "off the grid.*step": lambda: model(with_(T, 11.5), kernel=sts.ARMAKernel(ar=[0.5])),
     "12.5, off the grid": lambda: model(kernel=sts.ARMAKernel(ar=[0.5])).predict([12.5]),
@@ -186,7 +186,7 @@ def test_impossible_input_is_refused_by_name(message):
 
 
 def test_a_refused_change_loses_nothing():
-    own = model()
+    own = model(diffuse=False)
     before = own.predict([20]).mean
     for change in (lambda: own.append([-1], [0.0]), lambda: setattr(own.covar_module, "level_variance", -1)):
         with pytest.raises(ValueError):

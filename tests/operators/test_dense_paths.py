@@ -6,6 +6,7 @@ import gpytorch
 import pytest
 import torch
 from gpytorch import kernels as stock
+from linear_operator.operators import DenseLinearOperator, SumLinearOperator
 
 import gpytorch_sts as sts
 from tests.tools import StockGP, close, dense_log_likelihood, dense_posterior, series, stock_loss
@@ -33,20 +34,11 @@ def test_a_kernel_without_a_form_is_exact_and_says_once_why_it_is_slow(make, ope
 
 
 @torch.no_grad()
-def test_gpytorchs_own_approximations_come_with_a_warning():
+def test_an_iterative_solver_that_is_called_directly_comes_with_a_warning():
     t, y = series(900, holes=False)
-    with pytest.warns(UserWarning, match=r"iterative solver.*on the left"):
-        stock_loss(StockGP(t, y, stock.RBFKernel() + sts.LocalLevelKernel()))
-    with pytest.warns(UserWarning, match=r"iterative solver.*ScaleKernel"):
-        StockGP(t, y, stock.ScaleKernel(sts.LocalLevelKernel()))(t).sample()
-
-
-@pytest.mark.parametrize("join", [stock.AdditiveKernel, stock.ProductKernel])
-@torch.no_grad()
-def test_a_stock_sum_or_product_at_the_root_names_the_way_out(join):
-    kernel = join(stock.ScaleKernel(sts.LocalLevelKernel()), stock.ScaleKernel(sts.CycleKernel()))
-    with pytest.warns(UserWarning, match=r"by a stock kernel.*as_state_space"):
-        assert StockGP(*series(900, holes=False), kernel).eval()(torch.rand(5)).variance.isfinite().all()
+    wrapped = SumLinearOperator(sts.LocalLevelKernel()(t), DenseLinearOperator(torch.eye(900)))
+    with pytest.warns(UserWarning, match=r"iterative solver.*MultivariateNormal"):
+        wrapped.solve(y)
 
 
 def test_a_dense_matrix_that_would_not_fit_is_refused_at_once():

@@ -10,7 +10,7 @@ from torch import Tensor
 from tqdm.auto import tqdm
 
 from ...foundation.arguments import whole_number
-from ...processes.chain import require_definite
+from ...processes.observations import require_definite
 from .objective import Objective, probe, score, training
 from .optimizers import OPTIMIZERS, SAME_OPTIMUM
 from .result import FitResult
@@ -83,9 +83,9 @@ def fit(
 
 @torch.no_grad()
 def _starts(model: ExactGP) -> Starts:
-    found, targets = probe(model)[1], model.train_targets
+    found, targets = probe(model), model.train_targets
     if found is not None:
-        return Starts(model, Scales(found[0].process.times(found[0].x), targets), found[0])
+        return Starts(model, Scales(found.times, targets), found)
     times = model.train_inputs[0][..., 0]
     return Starts(model, Scales(times, targets if targets.shape[-1] == times.shape[-1] else targets[..., 0]), None)
 

@@ -9,12 +9,9 @@ import torch
 from linear_operator.utils.errors import NanError, NotPSDError
 from torch import Tensor
 
-from ...foundation.tensors import broadcast
-from ...operators.prior import PriorOperator
-from ...operators.strategy import observations
-from ...processes.chain import Data
-from ...processes.likelihood import density
-from ..losses import evaluated
+from ...operators.distributions import observe
+from ...processes.observed import ObservedProcess
+from ..structural import StructuralGP
 from .coordinates import Coordinate
 
 
@@ -54,10 +51,16 @@ def training(model: Any, double: bool) -> Iterator[None]:
             module.training = mode
 
 
-def probe(model: Any) -> tuple[Any, tuple[PriorOperator, Data] | None]:
-    """The distribution of the model's targets, and what lies behind it if it is in state-space form."""
-    marginal = model.likelihood(model(*model.train_inputs), *model.train_inputs)
-    return marginal, observations(marginal, model.train_targets) if len(marginal.event_shape) == 1 else None
+def marginal_of(model: Any) -> Any:
+    """The distribution of the model's targets."""
+    return model.likelihood(model(*model.train_inputs), *model.train_inputs)
+
+
+def probe(model: Any) -> ObservedProcess | None:
+    """What lies behind the model, if it is in state-space form."""
+    if isinstance(model, StructuralGP):
+        return model.observed_process()
+    return observe(marginal_of(model), model.train_targets)
 
 
 def _log_priors(model: Any) -> Iterator[Tensor]:
@@ -76,19 +79,15 @@ def _log_priors(model: Any) -> Iterator[Tensor]:
 
 def score(model: Any, series: tuple[Tensor, ...] | None = None) -> Score:
     """Of all series, or of those with these batch indices. A series that cannot be evaluated gets NaN."""
-    marginal, found = probe(model)
-    if found is None:
-        log_likelihood = (evaluated(marginal) or marginal).log_prob(model.train_targets)
+    observed = probe(model)
+    if observed is None:
+        log_likelihood = marginal_of(model).log_prob(model.train_targets)
         batch, rank = log_likelihood.shape, torch.zeros((), device=log_likelihood.device)
         log_likelihood = log_likelihood if series is None else log_likelihood[series]
     else:
-        operator, data = found
-        batch = broadcast(operator.batch_shape, data.targets.shape[:-1])
-        if series is not None:
-            operator = operator._expand_batch(batch)._select_batch(*series)
-            data = Data(operator.x, operator.noise, data.targets.expand(*batch, -1)[series])
-        result = density(operator.process, operator.parameters, data)
-        log_likelihood, rank = result.log_likelihood, torch.as_tensor(result.rank)
+        batch = observed.batch_shape
+        result = (observed if series is None else observed.select(*series)).density()
+        log_likelihood, rank = result.log_likelihood, result.rank
     terms = list(_log_priors(model))
     terms += [term.loss(*model.train_inputs) for term in model.added_loss_terms()]
     log_posterior = log_likelihood

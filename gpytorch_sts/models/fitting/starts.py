@@ -16,8 +16,8 @@ from ...kernels.base import StateSpaceKernel
 from ...kernels.carma import CARMAKernel
 from ...kernels.composite import ProductKernel
 from ...kernels.parameters import Variance
-from ...operators.prior import PriorOperator
 from ...processes.component import Values
+from ...processes.observed import ObservedProcess
 from ..means import InitialStateMean
 from .coordinates import Coordinate
 from .scales import Scales
@@ -68,7 +68,7 @@ def _without_units(model: torch.nn.Module) -> set[int]:
 class Starts:
     """A coordinate for each learned parameter of a model, and seeded starting points."""
 
-    def __init__(self, model: Any, scales: Scales, operator: PriorOperator | None) -> None:
+    def __init__(self, model: Any, scales: Scales, operator: ObservedProcess | None) -> None:
         self.scales, self._operator, self._plain = scales, operator, _without_units(model)
         self._inputs = model.train_inputs[0]
         self._periods: list[tuple[Coordinate, float]] = []
@@ -162,7 +162,7 @@ class Starts:
             if factor.component is module or (
                 isinstance(module, stock.LinearKernel) and factor.component.label == "linear"
             ):
-                x = self._operator.x[..., factor.columns[factor.component.timed :]].detach().double().cpu()
+                x = self._operator.observations.x[..., factor.columns[factor.component.timed :]].detach().double().cpu()
                 power = x.square().mean(-2).sum(-1, keepdim=True)
                 return torch.where(power > 0, power, 1.0)
         return 1.0

@@ -1,0 +1,102 @@
+"""A model's training data: its own copy, which can grow at no cost in its length."""
+
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..foundation.snapshots import snapshot, unchanged
+from ..foundation.tensors import join
+
+
+class Chunk(NamedTuple):
+    x: Tensor
+    """``(*batch, N, D)``"""
+    y: Tensor
+    """``(*batch, N)``"""
+
+
+def _joined(chunks: list[Chunk]) -> Chunk:
+    if len(chunks) == 1:
+        return chunks[0]
+    return Chunk(join(*(chunk.x for chunk in chunks), dim=-2), join(*(chunk.y for chunk in chunks)))
+
+
+class History:
+    """Rows in the order in which they came. They are kept in chunks, and joined only when they are read whole.
+
+    The tensors are private until ``lend`` hands them out, as ``train_inputs`` and ``train_targets`` must. From then
+    until the next ``append``, the borrower may write to them, so ``revision`` compares them with a copy.
+    """
+
+    def __init__(self, x: Tensor, y: Tensor, lent: bool = False) -> None:
+        self._chunks = [Chunk(x, y)]
+        self.rows = x.shape[-2]
+        self._revision = 0
+        self._lent = lent or x.requires_grad or y.requires_grad  # an optimiser may hold those
+        self._as_last_seen: Any = None
+
+    @property
+    def first(self) -> Chunk:
+        """The first rows, which show the columns, the dtype and the device."""
+        return self._chunks[0]
+
+    def whole(self) -> Chunk:
+        """For reading only."""
+        if len(self._chunks) > 1:
+            with torch.inference_mode(False):  # which also records gradients, should the data need them
+                self._chunks = [_joined(self._chunks)]
+        return self._chunks[0]
+
+    def since(self, row: int) -> Chunk:
+        """The rows from ``row`` on, for reading only. The cost depends on their number alone."""
+        if row == 0:
+            return self.whole()
+        latest: list[Chunk] = []
+        missing = self.rows - row
+        for x, y in reversed(self._chunks):
+            start = max(0, x.shape[-2] - missing)
+            latest.append(Chunk(x[..., start:, :], y[..., start:]))
+            missing -= x.shape[-2] - start
+            if missing == 0:
+                break
+        return _joined(latest[::-1])
+
+    def lend(self) -> Chunk:
+        """All rows, for someone who may change them."""
+        whole = self.whole()
+        if not self._lent:
+            self._lent = True
+            self._as_last_seen = self._snapshot()
+        return whole
+
+    def revision(self) -> int:
+        """A number that changes when a row does, though not when rows are added."""
+        if self._lent and not unchanged(self._as_last_seen, list(self._chunks[0])):
+            self._revision += 1
+            self._as_last_seen = self._snapshot()
+        return self._revision
+
+    def append(self, x: Tensor, y: Tensor) -> None:
+        """Add rows. Tensors that were lent no longer hold all the data, and stop being the model's."""
+        if self._lent:
+            self.revision()
+            self._chunks[0] = Chunk(*self._as_last_seen)
+            self._lent = False
+            self._as_last_seen = None
+        self._chunks.append(Chunk(x.detach().clone(), y.detach().clone()))
+        self.rows += x.shape[-2]
+
+    def _snapshot(self) -> list[Tensor]:
+        with torch.inference_mode(False), torch.no_grad():
+            return snapshot(list(self._chunks[0]))
+
+    def fork(self) -> "History":
+        """A history with the same rows and revision, which goes its own way."""
+        revision = self.revision()
+        chunks = [Chunk(*self._as_last_seen)] if self._lent else list(self._chunks)
+        fork = History(*chunks[0])
+        fork._chunks = chunks
+        fork.rows = self.rows
+        fork._revision = revision
+        return fork

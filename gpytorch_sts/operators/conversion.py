@@ -1,0 +1,94 @@
+"""From whatever algebra a user has done on covariances, back to one exact operator.
+
+linear_operator records most algebra as a tree of operators. A rule here rebuilds one kind of node with this package's
+algebra, which keeps the state-space form where there is one. A node without a rule is made dense.
+"""
+
+import functools
+import operator
+from typing import Any
+
+import torch
+from gpytorch.lazy import LazyEvaluatedKernelTensor
+from linear_operator.operators import (
+    BatchRepeatLinearOperator,
+    ConstantMulLinearOperator,
+    LinearOperator,
+    MaskedLinearOperator,
+    SumLinearOperator,
+)
+
+from ..foundation.tensors import same_values
+from .errors import warn_of_dense_algebra
+from .exact import DenseOperator, ExactOperator, convert, in_float64
+from .lazy import LazyCovariance
+from .square import SquareOperator
+from .trees import quiet_covariance
+
+
+def holds_our_covariance(value: Any) -> bool:
+    """Whether one of this package's covariances is anywhere in a tree of operators."""
+    if isinstance(value, ExactOperator | LazyCovariance):
+        return True
+    return isinstance(value, LinearOperator) and any(map(holds_our_covariance, vars(value).get("_args_memo", ())))
+
+
+def exact_form(covariance: LinearOperator) -> ExactOperator:
+    """The operator for a tree that holds one of our covariances. If that had to be made dense, a warning says why."""
+    exact = convert(covariance)
+    if exact is not covariance and not isinstance(covariance, LazyCovariance):
+        warn_if_dense(exact)
+    return exact
+
+
+def warn_if_dense(exact: ExactOperator) -> None:
+    if isinstance(exact, DenseOperator) and exact.cause:
+        warn_of_dense_algebra(exact.cause)
+
+
+@convert.register
+def _without_a_rule(node: LinearOperator) -> LinearOperator:
+    if isinstance(node, ExactOperator) or not holds_our_covariance(node):
+        return node
+    cause = f"a state-space covariance is inside a {type(node).__name__}, which has no state-space form"
+    return DenseOperator(in_float64(node, cause), rounded=node.dtype != torch.float64, cause=cause)
+
+
+@convert.register
+def _kernel(node: LazyEvaluatedKernelTensor) -> LinearOperator:
+    if isinstance(node, LazyCovariance):
+        return node.evaluate_kernel()
+    if node.last_dim_is_batch:
+        return node.evaluate_kernel()
+    with torch.set_grad_enabled(node._is_grad_enabled):
+        return quiet_covariance(node.kernel, node.x1, node.x2, node.params)
+
+
+@convert.register
+def _sum(node: SumLinearOperator) -> LinearOperator:
+    summands = [convert(summand) for summand in node.linear_ops]
+    summands.sort(key=lambda summand: not isinstance(summand, ExactOperator))  # ours first, so that its + is used
+    return functools.reduce(operator.add, summands) if isinstance(summands[0], ExactOperator) else node
+
+
+@convert.register
+def _multiple(node: ConstantMulLinearOperator) -> LinearOperator:
+    base = convert(node.base_linear_op)
+    return base._mul_constant(node._constant) if isinstance(base, ExactOperator) else node
+
+
+@convert.register
+def _repeated(node: BatchRepeatLinearOperator) -> LinearOperator:
+    base = convert(node.base_linear_op)
+    return base.repeat(*node.batch_repeat, 1, 1) if isinstance(base, SquareOperator) else _without_a_rule(node)
+
+
+@convert.register
+def _masked(node: MaskedLinearOperator) -> LinearOperator:
+    """The stock loss makes this under ``observation_nan_policy("mask")``."""
+    base = convert(node.base)
+    if isinstance(base, SquareOperator) and same_values(node.row_mask, node.col_mask):
+        return base.subset(node.row_mask)
+    if isinstance(base, DenseOperator):
+        return DenseOperator(base.matrix[..., node.row_mask, :][..., node.col_mask], base.rounded)
+    return _without_a_rule(node)

@@ -1,0 +1,67 @@
+"""Errors and warnings about the way a covariance is being worked with."""
+
+import sys
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import torch
+from linear_operator.utils.errors import NotPSDError
+
+from ..foundation.limits import LARGE_DENSE, MAX_DENSE
+from ..processes.observations import NotDefiniteError
+
+_ITERATIVE_SOLVERS = ("linear_operator.utils.linear_cg", "linear_operator.utils.lanczos")
+
+ASKED_FOR = "the whole matrix was asked for, as by to_dense, covariance_matrix or rsample with base_samples"
+
+
+class NoStateSpaceError(ValueError):
+    """A kernel has no finite state-space form. The message is a clause that says why."""
+
+
+class NoDensityError(NotDefiniteError, NotPSDError):
+    """Also a ``NotPSDError``, which BoTorch's optimiser knows to step back from."""
+
+
+@contextmanager
+def raising_not_psd() -> Iterator[None]:
+    """Report a covariance that is not positive definite in the way that GPyTorch's users expect."""
+    try:
+        yield
+    except NotDefiniteError as error:
+        raise NoDensityError(*error.args).with_traceback(error.__traceback__) from None
+
+
+def check_dense(shape: tuple[int, ...], cause: str) -> None:
+    """Refuse a dense covariance that would not fit in memory, and warn of a large one. ``cause`` is a clause."""
+    if torch.Size(shape).numel() > MAX_DENSE:
+        raise ValueError(
+            f"A dense {_as_text(shape)} covariance is over the limit of {MAX_DENSE:,} entries. It is needed because "
+            f"{cause}. Use fewer points, or only kernels that as_state_space takes and operations that are O(N)."
+        )
+    if shape[-2] * shape[-1] > LARGE_DENSE:
+        warnings.warn(f"Building a dense {_as_text(shape)} covariance, which is slow, because {cause}.", stacklevel=3)
+
+
+def _as_text(shape: tuple[int, ...]) -> str:
+    return " × ".join(f"{size:,}" for size in shape)
+
+
+def warn_of_dense_algebra(cause: str) -> None:
+    warnings.warn(f"This kernel uses dense O(N³) algebra, because {cause}.", stacklevel=2)
+
+
+def warn_if_iterative() -> None:
+    """linear_operator turns to iterative solvers in silence, and offers no hook, so look for one among the callers."""
+    frame: Any = sys._getframe()
+    while frame is not None and frame.f_globals.get("__name__") not in _ITERATIVE_SOLVERS:
+        frame = frame.f_back
+    if frame is not None:
+        warnings.warn(
+            "An iterative solver is approximating a state-space covariance, because it was wrapped in another "
+            "LinearOperator and solved directly. Put that operator in a MultivariateNormal, whose log_prob and "
+            "samples are exact.",
+            stacklevel=2,
+        )

@@ -1,0 +1,137 @@
+"""The only place that changes GPyTorch itself.
+
+GPyTorch asks the root of a kernel alone how to predict, records algebra on covariances without asking them, and
+subtracts the mean before a covariance sees the targets. A kernel cannot make such models exact from the inside, so a
+few of GPyTorch's functions are wrapped here when the package is imported.
+
+Each wrapper acts only if one of this package's kernels is involved. Otherwise it calls the original with the same
+arguments, and a test shows that such models give the same bits as without the import.
+"""
+
+import copy
+import functools
+from collections.abc import Callable
+from typing import Any
+
+from gpytorch.distributions import MultivariateNormal
+from gpytorch.kernels import Kernel
+from gpytorch.mlls import LeaveOneOutPseudoLikelihood
+from gpytorch.models import GP, ExactGP, exact_gp
+from linear_operator.operators import LinearOperator
+from torch import Tensor
+
+from .conversion import exact_form, holds_our_covariance, warn_if_dense
+from .distributions import covariance_of, leave_one_out_density
+from .exact import ExactOperator, convert
+from .kernel import call_kernel
+from .lazy import LazyCovariance
+from .strategy import StateSpaceStrategy
+from .trees import holds_our_kernel
+
+Original = Callable[..., Any]
+
+
+def _call_kernel(
+    original: Original,
+    kernel: Kernel,
+    x1: Tensor,
+    x2: Tensor | None = None,
+    diag: bool = False,
+    last_dim_is_batch: bool = False,
+    **params: Any,
+) -> Any:
+    """A stock sum, product or wrapper of our kernels is evaluated like one of ours."""
+    if not holds_our_kernel(kernel):
+        return original(kernel, x1, x2, diag, last_dim_is_batch, **params)
+    return call_kernel(kernel, x1, x2, diag, {**params, "last_dim_is_batch": last_dim_is_batch})
+
+
+def _multiply(original: Original, left: LinearOperator, right: LinearOperator) -> LinearOperator:
+    """A product with a stock covariance on the left would start from approximate roots of both."""
+    if holds_our_covariance(right):
+        return convert(right).mul(left)
+    return convert(left).mul(right) if holds_our_covariance(left) else original(left, right)
+
+
+def _call_model(original: Original, model: GP, *inputs: Any, **keywords: Any) -> Any:
+    """Whatever algebra an exact GP's ``forward`` did, its covariance becomes one exact operator."""
+    prior = original(model, *inputs, **keywords)
+    if not (isinstance(model, ExactGP) and isinstance(prior, MultivariateNormal) and prior.islazy):
+        return prior
+    covariance = prior.lazy_covariance_matrix
+    if isinstance(covariance, LazyCovariance) or not holds_our_covariance(covariance):
+        return prior
+    exact = convert(covariance)
+    warn_if_dense(exact)
+    return _with_covariance(prior, exact)
+
+
+def _with_covariance(distribution: MultivariateNormal, covariance: ExactOperator) -> MultivariateNormal:
+    if covariance is distribution.lazy_covariance_matrix:
+        return distribution
+    changed = copy.copy(distribution)
+    changed._covar = changed.lazy_covariance_matrix = covariance
+    return changed
+
+
+def _choose_strategy(original: Original, train_inputs: Any, train_prior_dist: Any, **rest: Any) -> Any:
+    """Any model whose covariance holds ours predicts with our strategy."""
+    ours = holds_our_covariance(train_prior_dist.lazy_covariance_matrix)
+    return (StateSpaceStrategy if ours else original)(train_inputs, train_prior_dist, **rest)
+
+
+def _before_prediction(original: Original, model: ExactGP, train_inputs: Any, test_inputs: Any, **keywords: Any) -> Any:
+    """GPyTorch keeps the training prior until ``train()`` is called, though the model may change before that."""
+    strategy = model.prediction_strategy
+    if isinstance(strategy, StateSpaceStrategy) and strategy.has_predicted:
+        prior = model._get_train_prior_distribution(train_inputs, **keywords)
+        strategy.refresh(train_inputs, prior, model.train_targets, model.likelihood)
+    return original(model, train_inputs, test_inputs, **keywords)
+
+
+def _log_prob(original: Original, distribution: MultivariateNormal, value: Tensor) -> Tensor:
+    """The density is exact under any settings, and it can tell a missing target from a NaN in the mean."""
+    covariance = covariance_of(distribution)
+    return original(distribution, value) if covariance is None else covariance.log_prob(value, distribution.loc)
+
+
+def _rsample(original: Original, distribution: MultivariateNormal, *arguments: Any, **keywords: Any) -> Tensor:
+    """Samples never come from Lanczos' approximation."""
+    if distribution.islazy and holds_our_covariance(distribution.lazy_covariance_matrix):
+        distribution = _with_covariance(distribution, exact_form(distribution.lazy_covariance_matrix))
+    return original(distribution, *arguments, **keywords)
+
+
+def _leave_one_out(original: Original, loss: Any, prior: MultivariateNormal, target: Tensor, *params: Any) -> Tensor:
+    """The stock loss would invert the dense matrix in the model's dtype."""
+    if not holds_our_covariance(getattr(prior, "_covar", None)) or len(prior.event_shape) != 1:
+        return original(loss, prior, target, *params)
+    marginal = loss.likelihood(prior, *params)
+    total = leave_one_out_density(exact_form(marginal.lazy_covariance_matrix), target, marginal.loc)
+    return loss._add_other_terms(total, params) / target.shape[-1]
+
+
+_HOOKS: list[tuple[Any, str, Callable[..., Any]]] = [
+    (Kernel, "__call__", _call_kernel),
+    (LinearOperator, "_mul_matrix", _multiply),
+    (GP, "__call__", _call_model),
+    (exact_gp, "prediction_strategy", _choose_strategy),
+    (ExactGP, "_get_test_prior_mean_and_covariances", _before_prediction),
+    (MultivariateNormal, "log_prob", _log_prob),
+    (MultivariateNormal, "rsample", _rsample),
+    (LeaveOneOutPseudoLikelihood, "forward", _leave_one_out),
+]
+
+
+def install() -> None:
+    """Wrap each function of the list above."""
+    for owner, name, hook in _HOOKS:
+        setattr(owner, name, _wrapped(getattr(owner, name), hook))
+
+
+def _wrapped(original: Original, hook: Callable[..., Any]) -> Original:
+    @functools.wraps(original)
+    def wrapper(*arguments: Any, **keywords: Any) -> Any:
+        return hook(original, *arguments, **keywords)
+
+    return wrapper

@@ -1,0 +1,224 @@
+"""The process, or else the exact covariance, of any tree of kernels."""
+
+import functools
+import operator
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import torch
+from gpytorch import kernels as stock
+from gpytorch.kernels import Kernel
+from linear_operator import to_dense, to_linear_operator
+from torch import Tensor
+
+from ..foundation.tensors import broadcast, readable
+from ..processes.process import Process
+from ..processes.timeline import Timelines
+from .errors import NoStateSpaceError, check_dense, warn_of_dense_algebra
+from .exact import DenseOperator, ExactOperator, convert, in_float64
+from .prior import covariance_operator
+from .stock import is_plain, stock_process
+
+
+class HasProcess:
+    """What this package's kernels offer to the functions here."""
+
+    operation: Any = None
+    """For a kernel that joins its ``kernels``: ``operator.add`` or ``operator.mul``."""
+
+    def process(self, columns: tuple[int, ...]) -> Process:
+        """The kernel with its present values, on these columns of ``x``. Its own ``active_dims`` have picked them."""
+        raise NotImplementedError
+
+    @property
+    def keeps_forward(self) -> bool:
+        """Whether that process is the kernel's covariance, which a subclass with its own ``forward`` may change."""
+        raise NotImplementedError
+
+    @functools.cached_property
+    def _timelines(self) -> Timelines:
+        return Timelines()
+
+
+def our_kernels(kernel: Kernel) -> Iterator[HasProcess]:
+    """This package's kernels in a tree, but for those under one of GPyTorch's approximations, such as SGPR."""
+    if isinstance(kernel, HasProcess):
+        yield kernel
+        return
+    strategy = getattr(type(kernel), "prediction_strategy", Kernel.prediction_strategy)
+    if strategy in (Kernel.prediction_strategy, stock.ScaleKernel.prediction_strategy):
+        for child in kernel._modules.values():
+            if isinstance(child, Kernel | torch.nn.ModuleList | torch.nn.ModuleDict):
+                yield from our_kernels(child)
+
+
+def holds_our_kernel(kernel: Kernel) -> bool:
+    return next(our_kernels(kernel), None) is not None
+
+
+def columns_of(kernel: Kernel, columns: tuple[int, ...]) -> tuple[int, ...]:
+    """Those of ``columns`` that the kernel's ``active_dims`` pick."""
+    active = kernel.active_dims
+    if active is None:
+        return columns
+    dims = active.reshape(-1).tolist() if readable(active) else kernel._active_dims
+    if max(dims) >= len(columns):
+        raise ValueError(
+            f"active_dims={dims} of {type(kernel).__name__} needs more than the {len(columns)} columns of x."
+        )
+    return tuple(columns[dim] for dim in dims)
+
+
+def _operation(kernel: Kernel) -> Any:
+    """How a sum or a product joins its ``kernels``; None for any other kernel."""
+    if isinstance(kernel, HasProcess):
+        return kernel.operation
+    if is_plain(kernel, stock.AdditiveKernel):
+        return operator.add
+    return operator.mul if is_plain(kernel, stock.ProductKernel) else None
+
+
+# The process
+
+
+def process_of(kernel: Kernel, columns: tuple[int, ...], tolerance: float | None = None) -> Process:
+    """The process of any kernel on these columns, which its own ``active_dims`` have already picked.
+
+    Args:
+        tolerance: that of the nearest ``as_state_space`` above the kernel, if there is one.
+
+    Raises:
+        NoStateSpaceError: if a part of the tree has no state-space form.
+    """
+    if isinstance(kernel, HasProcess):
+        if not kernel.keeps_forward:
+            raise NoStateSpaceError(f"{type(kernel).__name__} has its own forward")
+        if kernel.operation is None or tolerance is None:
+            return kernel.process(columns)
+    if is_plain(kernel, stock.ScaleKernel):  # it has taken over the active_dims of its base
+        return process_of(kernel.base_kernel, columns, tolerance).scaled(kernel.outputscale[..., None])
+    if _operation(kernel) is not None:
+        return joined_process(kernel, columns, tolerance)
+    return stock_process(kernel, columns, tolerance)
+
+
+def joined_process(kernel: Kernel, columns: tuple[int, ...], tolerance: float | None = None) -> Process:
+    """The process of a sum or a product, ours or GPyTorch's."""
+    tolerance = vars(kernel).get("tolerance") or tolerance
+    parts = [process_of(part, columns_of(part, columns), tolerance) for part in kernel.kernels]
+    if _operation(kernel) is operator.add:
+        process = functools.reduce(Process.plus, parts)
+    else:
+        name = "*".join("+".join(part.parts) for part in parts)
+        process = functools.reduce(Process.multiplied, parts).named(name)
+    if len(process.time_columns) > 1:
+        raise NoStateSpaceError("its parts take their times from different columns")
+    name = vars(kernel).get("name")
+    return process.named(name) if name else process
+
+
+# The covariance. ``params`` are the keywords of the kernel's call.
+
+
+def covariance(
+    kernel: Kernel, x1: Tensor, x2: Tensor, params: dict[str, Any], skip_forward: bool = False
+) -> ExactOperator:
+    """``k(x1, x2)``: in state-space form if it has one, and otherwise dense, with one warning for each kernel.
+
+    Args:
+        skip_forward: for a call from the kernel's own ``forward``.
+    """
+    result = quiet_covariance(kernel, x1, x2, params, skip_forward)
+    if isinstance(result, DenseOperator) and result.cause and not vars(kernel).get("_said_dense"):
+        vars(kernel)["_said_dense"] = True
+        warn_of_dense_algebra(result.cause)
+    return result
+
+
+def quiet_covariance(
+    kernel: Kernel, x1: Tensor, x2: Tensor, params: dict[str, Any], skip_forward: bool = False
+) -> ExactOperator:
+    try:
+        return _in_state_space(kernel, x1, x2, params, skip_forward)
+    except NoStateSpaceError as error:
+        cause = str(error)
+    operation = _operation(kernel)
+    if operation is not None and (skip_forward or getattr(kernel, "keeps_forward", True)):
+        parts = [quiet_covariance(part, *_picked(part, x1, x2), params) for part in kernel.kernels]
+        return functools.reduce(operation, parts)
+    if is_plain(kernel, stock.ScaleKernel):
+        return quiet_covariance(kernel.base_kernel, x1, x2, params) * kernel.outputscale[..., None, None]
+    return _through_forward(kernel, x1, x2, params, cause)
+
+
+def variances(kernel: Kernel, x1: Tensor, x2: Tensor, params: dict[str, Any], skip_forward: bool = False) -> Tensor:
+    """The diagonal of ``k(x1, x2)``."""
+    try:
+        return _in_state_space(kernel, x1, x2, params, skip_forward)._diagonal()
+    except NoStateSpaceError:
+        operation = _operation(kernel)
+    if operation is not None and (skip_forward or getattr(kernel, "keeps_forward", True)):
+        return functools.reduce(operation, (to_dense(part(x1, x2, diag=True, **params)) for part in kernel.kernels))
+    return kernel.forward(x1, x2, diag=True, **params)
+
+
+def _in_state_space(
+    kernel: Kernel, x1: Tensor, x2: Tensor, params: dict[str, Any], skip_forward: bool
+) -> ExactOperator:
+    columns = tuple(range(x1.shape[-1]))
+    process = kernel.process(columns) if skip_forward else process_of(kernel, columns)
+    owner = next(our_kernels(kernel), None)
+    timelines = None if owner is None else owner._timelines
+    return covariance_operator(Process(process.terms, params.get("diffuse", False), timelines), x1, x2)
+
+
+def _picked(kernel: Kernel, x1: Tensor, x2: Tensor) -> Sequence[Tensor]:
+    if kernel.active_dims is None:
+        return x1, x2
+    columns = columns_of(kernel, tuple(range(x1.shape[-1])))
+    first = x1[..., columns]
+    return first, first if x2 is x1 else x2[..., columns]
+
+
+def _through_forward(kernel: Kernel, x1: Tensor, x2: Tensor, params: dict[str, Any], cause: str) -> ExactOperator:
+    """The covariance of a kernel that we cannot look into. If it wraps ours, its own algebra may keep their form."""
+    dtype = torch.promote_types(x1.dtype, next((p.dtype for p in kernel.parameters()), x1.dtype))
+    wraps_ours = holds_our_kernel(kernel)
+    if wraps_ours:
+        result = convert(to_linear_operator(kernel.forward(x1, x2, **params)))
+        if isinstance(result, ExactOperator) and not (isinstance(result, DenseOperator) and result.rounded):
+            return result
+        cause = getattr(result, "cause", "") or f"{type(kernel).__name__} turns a state-space kernel into a matrix"
+    if params.get("diffuse"):
+        raise ValueError(f"diffuse=True needs a state-space kernel, but {cause}. Use diffuse=False.")
+    batch = broadcast(kernel.batch_shape, x1.shape[:-2], x2.shape[:-2])
+    check_dense((*batch, x1.shape[-2], x2.shape[-2]), cause)
+    params = {name: value for name, value in params.items() if name != "diffuse"}
+    return DenseOperator(_DenseForward(kernel, params, cause).in_float64(x1, x2), dtype != torch.float64, cause)
+
+
+class _DenseForward(torch.nn.Module):
+    """A kernel's matrix as a function, so that torch can run it with other tensors in the place of its parameters."""
+
+    def __init__(self, kernel: Kernel, params: dict[str, Any], cause: str) -> None:
+        super().__init__()
+        self.kernel = kernel
+        self.params = params
+        self.cause = cause
+
+    def forward(self, x1: Tensor, x2: Tensor) -> Tensor:
+        return in_float64(convert(self.kernel.forward(x1, x2, **self.params)), self.cause).double()
+
+    def in_float64(self, x1: Tensor, x2: Tensor) -> Tensor:
+        tensors = {**dict(self.named_parameters()), **dict(self.named_buffers())}
+        widened = {name: tensor.double() for name, tensor in tensors.items() if tensor.dtype == torch.float32}
+        first = x1.double()
+        inputs = first, first if x2 is x1 else x2.double()
+        if not widened:
+            return self(*inputs)
+        try:
+            return torch.func.functional_call(self, widened, inputs)
+        except RuntimeError as error:
+            if "dtype" not in str(error) and "scalar type" not in str(error):
+                raise
+        return self(x1, x2)  # the kernel holds float32 tensors that it has not registered, so its entries are rounded

@@ -1,0 +1,1 @@
+"""The components behind GPyTorch's own kernels. ``operators/stock.py`` says which belongs to which."""

@@ -1,0 +1,93 @@
+"""The filter's last state, kept between forecasts for as long as it is true."""
+
+from typing import Any, NamedTuple, Protocol
+
+import torch
+from torch import Tensor
+
+from ..foundation.snapshots import snapshot, unchanged
+from .conditional import Conditional
+from .observations import Observations
+from .observed import ObservedProcess
+from .process import Process
+
+
+class Source(Protocol):
+    """Observations that may grow at their end. ``Observations`` is the plain kind; others work them out on demand."""
+
+    @property
+    def rows(self) -> int: ...
+
+    def part(self, rows: slice) -> Observations:
+        """The rows from some row to the end."""
+
+    def fingerprint(self, rows: int) -> Any:
+        """All that the first ``rows`` rows depend on, in a form that a snapshot can hold."""
+
+
+class _Kept(NamedTuple):
+    condensed: ObservedProcess
+    rows: int
+    """How many rows of the source it stands for."""
+    fingerprint: Any
+    """A snapshot of the process and of those rows."""
+
+
+class Memory:
+    """Conditions a process on observations. Its owner is a model or a prediction strategy, and it dies with them.
+
+    Every call checks what is kept against the values that it came from, so no owner has to say when they change.
+    Results are differentiable in the new points alone.
+    """
+
+    def __init__(self, condense: bool = True) -> None:
+        self._condense = condense
+        self._kept: _Kept | None = None
+
+    @property
+    def has_state(self) -> bool:
+        return self._kept is not None
+
+    def conditional(self, process: Process, source: Source, x: Tensor) -> Conditional:
+        """The process at ``x``, given the source. Times from the last observation on need no pass over the history."""
+        # What is kept must serve later calls too, and autograd cannot work with tensors made in inference mode.
+        with torch.inference_mode(False), torch.no_grad():
+            self.catch_up(process, source)
+            if self._kept is not None and self._kept.condensed.precedes(x):
+                observed = self._kept.condensed
+            else:
+                observed = ObservedProcess(process, source.part(slice(0, None))).frozen()
+                if self._condense and observed.precedes(x):
+                    observed = self._keep(observed, process, source)
+        return observed.at(x)
+
+    def catch_up(self, process: Process, source: Source) -> None:
+        """Forget what is no longer true, and filter the rows that have been added since."""
+        kept = self._kept
+        if kept is None:
+            return
+        self._kept = None
+        if kept.rows > source.rows or not unchanged(kept.fingerprint, _fingerprint(process, source, kept.rows)):
+            return
+        if kept.rows == source.rows:
+            self._kept = kept
+            return
+        with torch.inference_mode(False), torch.no_grad():
+            added = source.part(slice(kept.rows, None))
+            if kept.condensed.precedes(added.x):
+                self._keep(kept.condensed.extended(added), process, source)
+
+    def _keep(self, observed: ObservedProcess, process: Process, source: Source) -> ObservedProcess:
+        condensed = observed.condensed()
+        self._kept = _Kept(condensed, source.rows, snapshot(_fingerprint(process, source, source.rows)))
+        return condensed
+
+    def copy(self) -> "Memory":
+        """A memory that starts from what this one has, for a model that goes on with other observations."""
+        memory = Memory()
+        memory._kept = self._kept
+        return memory
+
+
+def _fingerprint(process: Process, source: Source, rows: int) -> Any:
+    return [process.fingerprint(), source.fingerprint(rows)]

@@ -1,0 +1,186 @@
+"""The one object through which targets reach an engine."""
+
+from collections.abc import Callable, Mapping
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..foundation.tensors import all_finite, any_true, broadcast, readable, take
+from . import residuals
+from .chain import Chain
+from .conditional import Conditional
+from .density import Density, density
+from .flat import anchored
+from .layout import state_layout
+from .observations import OBSERVATION_DIMS, STATE_DIMS, Observations, State, require_definite
+from .process import Process
+from .timeline import Timeline
+
+
+class ObservedProcess(NamedTuple):
+    """A process, with the values of its parameters, and observations of it.
+
+    It is immutable, and keeps no results, so it cannot go stale. Results are float64, and in the order of the rows.
+    """
+
+    process: Process
+    observations: Observations
+    past: State | None = None
+    """Set by ``condensed``: the state at the first row, which stands for all earlier observations."""
+
+    @property
+    def batch_shape(self) -> torch.Size:
+        of_past = () if self.past is None else self.past.mean.shape[:-2]
+        return broadcast(self.process.batch_shape, self.observations.batch_shape, of_past)
+
+    @property
+    def times(self) -> Tensor:
+        return self.process.times(self.observations.x)
+
+    @property
+    def timeline(self) -> Timeline:
+        return self.process.timeline(self.observations.x)
+
+    # Questions about the observations
+
+    def log_likelihood(self) -> Tensor:
+        """The log density of the observations, ``(*batch,)``, or an error that says why they have none."""
+        log_likelihood = self.density().log_likelihood
+        if not all_finite(log_likelihood):
+            self.observations.require_finite()
+            require_definite(log_likelihood)
+        return log_likelihood
+
+    def density(self, columns: Tensor | None = None) -> Density:
+        """The terms of that density, which are NaN for a series that has none.
+
+        Args:
+            columns: ``(*batch, N, c)``: other residuals to score in the place of ``y − mean``, in one pass. They must
+                be zero where ``y`` is missing.
+        """
+        targets = self._targets() if columns is None else columns
+        if not self.observations.rows:
+            nothing = targets.new_zeros(self.batch_shape, dtype=torch.float64)
+            return Density(nothing[..., None] + targets.sum(-2), nothing, nothing, nothing)
+        return density(self._whole_chain(), targets)
+
+    def leave_one_out(self) -> residuals.LeftOut:
+        """The error and the variance of predicting each observation from all the others."""
+        self.observations.require_finite()
+        return residuals.leave_one_out(self._whole_chain(), self._targets())
+
+    def standardized_errors(self) -> Tensor:
+        """One-step errors over their standard deviation, ``(*batch, N)``; NaN if missing or used up by a flat prior."""
+        self.observations.require_finite()
+        return residuals.standardized_errors(self._whole_chain(), self._targets())
+
+    def break_scores(self) -> Tensor:
+        """The standardised evidence for a jump of the level just before each row, ``(*batch, N)``; NaN without one."""
+        x = self.observations.x
+        levels = [index for index, state in enumerate(state_layout(self.process, x)) if state.is_level]
+        if not levels:
+            return x.new_full((*self.batch_shape, self.observations.rows), torch.nan, dtype=torch.float64)
+        timeline = self.timeline
+        score, variance, unknown = self.at(timeline.sort(x, -2)).states("scores", only=levels[:1])
+        just_after = (score * variance.rsqrt()).masked_fill(unknown | (variance <= 0), torch.nan)[..., 0]
+        return timeline.unsort(torch.nn.functional.pad(just_after, (1, -1), value=torch.nan))
+
+    def check(self) -> None:
+        """Raise now whatever a later computation would about the inputs."""
+        if self.observations.rows:
+            self._chain()
+
+    # Questions about other points
+
+    def at(self, x: Tensor, part: str | None = None) -> Conditional:
+        """The process at ``x (*batch, M, D)`` given the observations, or one named part of it."""
+        self.observations.require_finite()
+        if self.past is not None and not self.precedes(x):
+            raise ValueError("A condensed process only knows the times from its last observation on.")
+        return Conditional(self.process, x, self.observations, self.past, part)
+
+    def precedes(self, x: Tensor) -> bool:
+        """Whether every series has been observed, and no time in ``x`` is before its last observation."""
+        if not readable(x) or not self.observations.rows:
+            return False
+        known = self.observations.observed
+        if self.past is not None:
+            known = known | (torch.arange(self.observations.rows, device=x.device) == 0)
+        last = torch.where(known, self.times.double(), -torch.inf).amax(-1, keepdim=True)
+        return not any_true(last.isinf()) and bool((self.process.times(x) >= last).all())
+
+    # The same, but different
+
+    def with_observations(self, **fields: Tensor) -> "ObservedProcess":
+        """The same with another ``x``, ``y``, ``mean`` or ``noise``."""
+        self._require_whole()
+        return ObservedProcess(self.process, self.observations._replace(**fields))
+
+    def with_parameters(self, values: Mapping[str, Tensor]) -> "ObservedProcess":
+        """The same with other values ``(*batch, k)``, named like ``"trend.level_variance"``."""
+        self._require_whole()
+        return ObservedProcess(self.process.with_parameters(values), self.observations)
+
+    def extended(self, new: Observations) -> "ObservedProcess":
+        """The same with more observations."""
+        if self.past is not None and not self.precedes(new.x):
+            raise ValueError("A condensed process only takes observations from its last one on.")
+        return self._replace(observations=self.observations.joined(new))
+
+    @torch.no_grad()
+    def condensed(self) -> "ObservedProcess":
+        """The same for all times from the last observation on, at a cost that no longer depends on the history.
+
+        Every series must have been observed. The result is not differentiable in what it condenses.
+        """
+        self.observations.require_finite()
+        chain = self._chain()
+        whitened = chain.whiten(self._targets())
+        require_definite(whitened.logdet)
+        positions = torch.arange(self.observations.rows, device=whitened.mean.device)
+        last = (chain.system.observed * positions).amax(-1, keepdim=True)
+        sizes = whitened.mean.new_ones(1) if chain.sizes is None else chain.sizes
+        past = State(whitened.mean, whitened.covariance, chain.gram(whitened.innovations), sizes)
+        return ObservedProcess(self.process, Observations.missing_at(take(chain.sorted_x, last, -2)), past)
+
+    def frozen(self) -> "ObservedProcess":
+        """A copy that no later change to the kernel, or to the caller's tensors, reaches."""
+        return ObservedProcess(self.process.frozen(), Observations(*map(torch.clone, self.observations)), self.past)
+
+    def map(self, function: Callable[[Tensor, int], Tensor]) -> "ObservedProcess":
+        """The same with ``function`` applied to every tensor and the number of its dimensions after the batch."""
+        process = self.process.map(lambda tensor: function(tensor, 1))
+        observations = Observations(*map(function, self.observations, OBSERVATION_DIMS))
+        past = None if self.past is None else State(*map(function, self.past, STATE_DIMS))
+        return ObservedProcess(process, observations, past)
+
+    def select(self, *indices: Tensor | int | slice) -> "ObservedProcess":
+        """Some series of the batch. What all series share stays shared, so the result may have a smaller batch."""
+        batch = self.batch_shape
+
+        def selected(tensor: Tensor, dims: int) -> Tensor:
+            return tensor if tensor.dim() == dims else tensor.expand(*batch, *tensor.shape[-dims:])[indices]
+
+        return self.map(selected)
+
+    # The way to the engine
+
+    def _targets(self) -> Tensor:
+        return self.observations.residuals[..., None]
+
+    def _chain(self) -> Chain:
+        observed = self.observations.observed
+        x = self.observations.x
+        if self.past is not None:
+            return Chain(self.process, Timeline(self.times), x, self.observations.noise, observed, self.past)
+        x = anchored(self.process, x, observed)
+        return Chain(self.process, self.process.timeline(x), x, self.observations.noise, observed)
+
+    def _whole_chain(self) -> Chain:
+        self._require_whole()
+        return self._chain()
+
+    def _require_whole(self) -> None:
+        if self.past is not None:
+            raise ValueError("A condensed process no longer has its observations.")
