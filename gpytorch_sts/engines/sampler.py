@@ -25,12 +25,12 @@ def root(covariance: Tensor, scale: Tensor | None = None) -> Tensor:
     raise ValueError("Cannot sample: the covariance is not positive semi-definite. Check the kernel's parameters.")
 
 
-def simulate(system: System, batch: torch.Size, count: int) -> Tensor:
+def simulate(system: System, batch: torch.Size, count: int, generator: torch.Generator | None = None) -> Tensor:
     """``count`` zero-mean draws of the signal ``h · z``, shaped ``(*batch, N, count)``."""
     device, points = system.noise.device, system.rows.shape[-1]
 
     def normal(*shape: int) -> Tensor:
-        return torch.randn(*batch, *shape, count, dtype=torch.float64, device=device)
+        return torch.randn(*batch, *shape, count, dtype=torch.float64, device=device, generator=generator)
 
     shocks, first_steps, initials = [], [], []
     for block in system.blocks:

@@ -79,5 +79,7 @@ class Mixture(NamedTuple):
 
     def regression_columns(self) -> list[int]:
         """The input column of each coefficient among the states."""
-        alone = [term.factors[0] for term in self.model.observed_process().process.terms if len(term.factors) == 1]
+        observed = self.model.observed_process()
+        assert observed is not None
+        alone = [term.factors[0] for term in observed.process.terms if len(term.factors) == 1]
         return [k for f in alone if isinstance(f.component, RegressionKernel) for k in f.columns[f.component.timed :]]

@@ -28,7 +28,7 @@ class ProcessOperator(ExactOperator):
 
     def __init__(self, *tensors: Tensor, **keywords: Any) -> None:
         super().__init__(*tensors, **keywords)
-        vars(self).update(keywords)
+        self.__dict__.update(keywords)
 
     @classmethod
     def holding(cls, process: Process, *tensors: Tensor, **keywords: Any) -> Any:

@@ -60,8 +60,8 @@ def warn_if_iterative() -> None:
         frame = frame.f_back
     if frame is not None:
         warnings.warn(
-            "An iterative solver is approximating a state-space covariance, because it was wrapped in another "
-            "LinearOperator and solved directly. Put that operator in a MultivariateNormal, whose log_prob and "
-            "samples are exact.",
+            "An iterative solver is approximating a state-space covariance, as for sqrt_inv_matmul or the solve of a "
+            "stock operator that holds one. Put that operator in a MultivariateNormal, whose log_prob and samples are "
+            "exact.",
             stacklevel=2,
         )

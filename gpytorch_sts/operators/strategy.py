@@ -42,7 +42,7 @@ class StateSpaceStrategy(DefaultPredictionStrategy):
         self._factored: tuple[Any, Tensor] | None = None
 
     def refresh(self, train_inputs: Any, train_prior_dist: Any, train_labels: Tensor, likelihood: Any) -> None:
-        vars(self).pop("_memoize_cache", None)
+        self.__dict__.pop("_memoize_cache", None)
         DefaultPredictionStrategy.__init__(self, train_inputs, train_prior_dist, train_labels, likelihood)
 
     def __reduce__(self) -> tuple[type, tuple[()]]:

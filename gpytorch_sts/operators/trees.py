@@ -2,7 +2,7 @@
 
 import functools
 import operator
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from typing import Any
 
 import torch
@@ -172,7 +172,7 @@ def _in_state_space(
     return covariance_operator(Process(process.terms, params.get("diffuse", False), timelines), x1, x2)
 
 
-def _picked(kernel: Kernel, x1: Tensor, x2: Tensor) -> Sequence[Tensor]:
+def _picked(kernel: Kernel, x1: Tensor, x2: Tensor) -> tuple[Tensor, Tensor]:
     if kernel.active_dims is None:
         return x1, x2
     columns = columns_of(kernel, tuple(range(x1.shape[-1])))

@@ -68,7 +68,7 @@ class Conditional(NamedTuple):
             return product
         return product + spread @ (spread.mT @ rhs.double())
 
-    def sample(self, batch: torch.Size, count: int) -> Tensor:
+    def sample(self, batch: torch.Size, count: int, generator: torch.Generator | None = None) -> Tensor:
         """Draws ``(*batch, M, count)`` from N(0, K).
 
         Each is a draw from the prior, less its own smoothed value given noisy observations of it (Durbin and Koopman,
@@ -76,15 +76,16 @@ class Conditional(NamedTuple):
         """
         self._require_proper_or_observed()
         chain = self._chain()
-        paths = simulate(chain.system, batch, count)
+        paths = simulate(chain.system, batch, count, generator)
         draws = chain.timeline.unsort(paths, -2)[..., self._first :, :]
         if self.observations is None:
             return draws
         observed = chain.system.observed
-        noisy = (paths + white_noise(torch.where(observed, chain.system.noise, 0.0), paths)) * observed[..., None]
+        noise = white_noise(torch.where(observed, chain.system.noise, 0.0), paths, generator)
+        noisy = (paths + noise) * observed[..., None]
         smoothed, spread = self._smoothed(chain, chain.timeline.unsort(noisy, -2))
         if spread is not None:
-            flat_draws = torch.randn(*batch, spread.shape[-1], count, dtype=draws.dtype, device=draws.device)
+            flat_draws = draws.new_empty(*batch, spread.shape[-1], count).normal_(generator=generator)
             draws = draws + spread @ flat_draws
         return draws - smoothed
 
@@ -163,11 +164,11 @@ class Conditional(NamedTuple):
         return columns[..., : targets.shape[-1]], flat.spread(columns)
 
 
-def white_noise(variance: Tensor, like: Tensor) -> Tensor:
+def white_noise(variance: Tensor, like: Tensor, generator: torch.Generator | None = None) -> Tensor:
     """Draws shaped ``like (*batch, N, c)``, with a finite gradient also where ``variance (*batch, N)`` is zero."""
     positive = variance > 0
     deviation = torch.where(positive, variance, 1.0).sqrt() * positive
-    return deviation[..., None] * torch.randn_like(like)
+    return deviation[..., None] * like.new_empty(like.shape).normal_(generator=generator)
 
 
 def require_determined(marginals: Moments) -> None:
