@@ -1,21 +1,19 @@
 """An index of dates or numbers from whatever labels the user has."""
 
 import datetime
-import re
-import warnings
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from pandas.tseries.api import guess_datetime_format
 
 from ..foundation.arguments import as_numbers
+from .date_text import mixed_zones, parsed
 
-_MIXED = "{} mixes dates with and without a time zone. Give all of them one, or none."
+_READY = (pd.DatetimeIndex, pd.PeriodIndex, pd.TimedeltaIndex, pd.RangeIndex)
 
 
 def as_index(labels: Any, name: str) -> pd.Index:
-    """Dates, periods, durations or numbers, with none missing."""
+    """Dates, periods, durations or numbers, with none missing. It shares no memory with `labels`."""
     index = labels if isinstance(labels, pd.Index) else pd.Index(labels)
     if isinstance(index, pd.MultiIndex):
         raise ValueError(f"{name} has several levels. Give one series with its times, or use forecast_many.")
@@ -23,48 +21,52 @@ def as_index(labels: Any, name: str) -> pd.Index:
         raise ValueError(f"{name} has missing times. Drop those rows; to mark a value as missing, put NaN in y.")
     if isinstance(index, pd.CategoricalIndex):
         index = index.astype(index.categories.dtype)
-    if isinstance(index, (pd.DatetimeIndex, pd.PeriodIndex, pd.TimedeltaIndex, pd.RangeIndex)) or not len(index):
-        return index
-    if isinstance(index[0], str):
-        return _parsed(index.astype(str).str.strip(), name)
-    if isinstance(index[0], pd.Period):
+    if isinstance(index, _READY) or index.empty:
+        return index.copy(deep=True)
+    return _converted(index, name).rename(index.name)
+
+
+def _converted(index: pd.Index, name: str) -> pd.Index:
+    """Labels that pandas does not hold as times, judged by the first."""
+    first = index[0]
+    if isinstance(first, str):
+        return parsed(index.astype(str), name)
+    if isinstance(first, pd.Period):
         return pd.PeriodIndex(index)
-    if isinstance(index[0], datetime.date):
-        zones = {str(getattr(label, "tzinfo", None)) for label in index}
-        if "None" in zones and len(zones) > 1:
-            raise ValueError(_MIXED.format(name))
-        return pd.DatetimeIndex(pd.to_datetime(list(index), utc=len(zones) > 1), name=index.name)
+    if isinstance(first, datetime.date):
+        return _from_date_objects(index, name)
+    if isinstance(first, datetime.timedelta):
+        return pd.TimedeltaIndex(list(index))
     numbers = as_numbers(index, name)
     if not np.isfinite(numbers).all():
         raise ValueError(f"{name} has infinite times. Drop those rows.")
-    return pd.Index(numbers, name=index.name)
+    return pd.Index(numbers)
 
 
-def _parsed(text: pd.Index, name: str) -> pd.Index:
-    example = text[0]
-    if re.fullmatch(r"\d{4}[- ]?Q[1-4]", example):
-        return pd.PeriodIndex(text.str.replace(" ", ""), freq="Q")
-    if re.fullmatch(r"[-+]?[\d.,]+(e[-+]?\d+)?", example) and example.count(".") < 2:
-        raise TypeError(
-            f"{name} holds numbers as text, such as {example!r}. Convert them with pandas.to_numeric, or, if they "
-            "are dates, with pandas.to_datetime and a format."
-        )
-    offsets = text.str.extract(r"\d:\d\d.*?(Z|[-+]\d\d:?\d\d)$", expand=False)
-    if offsets.hasnans and offsets.notna().any():
-        raise ValueError(_MIXED.format(name))
-    with warnings.catch_warnings(action="ignore"):
-        orders = [False] if re.match(r"\d{4}", example) else [False, True]
-        guesses = [guess_datetime_format(label, dayfirst=first) for label in text[[0, -1]] for first in orders]
-    guesses += ["%b %Y", "%B %Y"]
-    formats = ["ISO8601"] if re.match(r"\d{4}-\d", example) else sorted(set(guesses) - {None})
-    readings = [pd.to_datetime(text, format=form, errors="coerce", utc=offsets.nunique() > 1) for form in formats]
-    whole = [reading for reading in readings if not reading.hasnans]
-    if not whole:
-        unread = text[min((reading.isna() for reading in readings), key=sum, default=slice(None))][0]
-        raise ValueError(f"{name} has text that cannot be read as a date: {unread!r}. Write every date as 2024-03-31.")
-    if not whole[0].equals(whole[-1]):
-        raise ValueError(
-            f"{name} has dates that could be day-first or month-first, such as {text[whole[0] != whole[-1]][0]!r}. "
-            "Convert them with pandas.to_datetime and a format, or write them as 2024-03-31."
-        )
-    return whole[0]
+def _from_date_objects(index: pd.Index, name: str) -> pd.DatetimeIndex:
+    zones = {str(getattr(label, "tzinfo", None)) for label in index}
+    if "None" in zones and len(zones) > 1:
+        raise mixed_zones(name)
+    try:
+        return pd.DatetimeIndex(pd.to_datetime(list(index), utc=len(zones) > 1))
+    except pd.errors.OutOfBoundsDatetime:  # pandas 2 tries nanoseconds only
+        return pd.DatetimeIndex(np.array(list(index), "datetime64[us]"))
+
+
+def in_one_unit(first: pd.Index, second: pd.Index) -> tuple[pd.Index, pd.Index]:
+    """Two indexes of dates in a unit that holds both: that of the first, if it can. Others come back as they are."""
+    if not (hasattr(first, "unit") and hasattr(second, "unit")) or first.unit == second.unit:
+        return first, second
+    if _fits(second, first.unit):
+        return first, second.as_unit(first.unit)
+    if _fits(first, second.unit):
+        return first.as_unit(second.unit), second
+    return first.as_unit("us"), second.as_unit("us")
+
+
+def _fits(index: pd.Index, unit: str) -> bool:
+    """Whether dates are neither rounded nor out of range in another unit."""
+    try:
+        return np.array_equal(index.as_unit(unit).as_unit(index.unit).asi8, index.asi8)
+    except (pd.errors.OutOfBoundsDatetime, pd.errors.OutOfBoundsTimedelta):
+        return False

@@ -1,23 +1,34 @@
-"""``forecast_many``: each series on its own, spread over processes or a Dask cluster."""
+"""`forecast_many`: the series of a long frame, in batches, spread over processes or a Dask cluster."""
 
-import contextlib
 import functools
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import joblib
 import numpy as np
 import pandas as pd
 import torch
-from tqdm.auto import tqdm
 
-from .dates import as_index
-from .problem import checked_horizon, pose
-from .single import checked_level, checked_seasons, forecast
+from ..foundation.progress import progress_bar
+from .dask_frames import forecast_partitions, is_dask
+from .date_codes import warn_if_coded
+from .frames import as_pandas, in_kind
+from .holidays import checked_holidays
+from .horizon import checked_horizon
+from .long_frames import Request, Results, forecast_frame, joined, rows_by_series
+from .options import Options
+from .regressors import require_columns
+from .warning import warn_of_series
 
-_INPUTS = ["unique_id", "ds", "y"]
-_SERIES_A_TASK = 32
-_WORTH_PROCESSES = 200  # series; starting a process and importing torch takes seconds
+_SHORT_SERIES = 200
+"""Rows. Work is counted in short series, and a longer one counts for as many as it has rows for."""
+_SERIES_A_TASK = 128
+"""Enough for full tensor batches, and few enough for a task to take seconds."""
+_WORTH_PROCESSES = 500
+"""Less work is done in the seconds that it takes to start a process and import torch."""
+
+_Task = tuple[pd.DataFrame, pd.DataFrame | None]
+"""The rows of some series, and those of `future` that they need."""
 
 
 def forecast_many(
@@ -25,98 +36,173 @@ def forecast_many(
     horizon: int,
     *,
     season_length: Any = None,
-    level: float = 95,
+    kernel: Any = None,
+    regressors: Sequence[str] | None = None,
+    future: Any = None,
+    holidays: Any = None,
+    level: float | Sequence[float] = 95,
+    transform: str = "auto",
+    bounds: tuple[float | None, float | None] | None = None,
+    distribution: str = "auto",
     client: Any = None,
     progress: bool | None = None,
 ) -> Any:
-    """``forecast`` for each series of a long frame. No series' result depends on the others.
+    r"""Forecast each series of a long frame.
+
+    Series are worked on in batches, but each gets the result of `forecast`, whichever others come with it. One that
+    fails does not stop the rest.
 
     Args:
-        frame: a pandas or Dask frame with the columns ``unique_id``, ``ds`` and ``y``, its rows in any order.
-        client: a ``dask.distributed.Client`` to run on. Without one, ``torch.get_num_threads()`` processes are used.
-        progress: whether to show a progress bar. By default one appears after three seconds.
+        frame: a pandas, polars or Dask frame with the columns `unique_id`, `ds` and `y`, and its rows in any order.
+            Series may differ in length and in calendar. A frame of one series needs no `unique_id`, except in Dask.
+        horizon: the number of steps after the last row of each series.
+        season_length: as for `forecast`.
+        kernel: as for `forecast`. Each series fits a copy of its own.
+        regressors: the names of columns of `frame`. Other columns are ignored.
+        future: the regressors over the horizon: a frame with `unique_id`, `ds` and those columns. Without
+            `unique_id`, its rows serve every series.
+        holidays: as for `forecast`.
+        level: as for `forecast`.
+        transform: as for `forecast`.
+        bounds: as for `forecast`.
+        distribution: as for `forecast`.
+        client: a `dask.distributed.Client` to run on. Without one, large frames are spread over
+            `torch.get_num_threads()` processes.
+        progress: whether to show a progress bar. By default one appears after three seconds, but not in a log file.
 
     Returns:
-        The columns ``unique_id``, ``ds``, ``mean``, ``lower``, ``upper`` and ``error``, which is missing except for a
-        series that could not be forecast. A Dask frame gives a Dask frame, which stays on the cluster.
+        A frame of the same library, with `horizon` rows for each series. Its columns are `unique_id`, `ds`, those of
+            `Forecast.to_frame()`, and `error`, which is missing unless the series could not be forecast.
+
+    Example:
+        ```python
+        import numpy as np
+        import pandas as pd
+        import gpytorch_sts as sts
+
+        months = pd.date_range("2020-01-01", periods=48, freq="MS")
+        sales = 100 + np.random.default_rng(0).normal(size=(2, 48)).cumsum(axis=1)
+        frame = pd.DataFrame({"unique_id": np.repeat(["a", "b"], 48), "ds": np.tile(months, 2), "y": sales.ravel()})
+        print(sts.forecast_many(frame, 3))
+        ```
     """
-    on_dask = hasattr(frame, "map_partitions")
-    _check(frame, on_dask)
-    count = checked_horizon(horizon)
-    run = functools.partial(
-        _forecast_all, horizon=count, season_length=checked_seasons(season_length), level=checked_level(level)
-    )
-    frame = frame[_INPUTS]
-    if on_dask:
-        meta = run(frame._meta)
-        if pd.api.types.is_string_dtype(meta["ds"].dtype):  # only a value can tell what the dates will be
-            meta = run(frame.dropna(subset="ds").head(3))[:0]
-        result = frame.shuffle(on="unique_id").map_partitions(run, meta=meta, enforce_metadata=False)
+    options = Options.checked(season_length, kernel, level, transform, bounds, distribution)
+    request = Request(checked_horizon(horizon), options, _checked_names(regressors), checked_holidays(holidays))
+    future = _checked_future(future, request.regressors)
+    table = frame if is_dask(frame) else as_pandas(frame)
+    if is_dask(table):
+        result = forecast_partitions(_checked_frame(table, request.regressors), future, request)
         return result if client is None else client.persist(result)
 
-    codes, names = pd.factorize(frame["unique_id"], use_na_sentinel=False)
-    order = np.argsort(codes, kind="stable")
-    cuts = np.searchsorted(codes[order], np.arange(_SERIES_A_TASK, len(names), _SERIES_A_TASK))
-    tasks = [frame.iloc[rows] for rows in np.split(order, cuts)]
-    options: Any = {"disable": progress is False, "delay": 0 if progress else 3, "leave": bool(progress)}
-    results = []
-    with tqdm(total=len(names), desc="forecast", unit="series", **options) as bar:
-        for result in _spread(run, tasks, client):
-            results.append(result)
-            bar.update(min(_SERIES_A_TASK, len(names) - bar.n))
-    return pd.concat(results, ignore_index=True)
+    if is_dask(future):
+        future = future.compute()
+    if _is_one_series(table):
+        table = _checked_frame(table.assign(unique_id=0), request.regressors)
+        future = None if future is None else future.drop(columns="unique_id", errors="ignore")
+        result = _forecast_in_tasks(table, future, request, client, progress).drop(columns="unique_id")
+    else:
+        result = _forecast_in_tasks(_checked_frame(table, request.regressors), future, request, client, progress)
+    return in_kind(result, frame)
 
 
-def _check(frame: Any, on_dask: bool) -> None:
-    if not (on_dask or isinstance(frame, pd.DataFrame)):
-        raise TypeError(f"frame must be a pandas or Dask DataFrame, not {type(frame).__name__}.")
-    if wrong := [name for name in _INPUTS if list(frame.columns).count(name) != 1]:
-        raise ValueError(
-            f"frame needs one column each named unique_id, ds and y; check {wrong} in {list(frame.columns)}."
-        )
-    if pd.api.types.infer_dtype(frame._meta["y"] if on_dask else frame["y"]) == "string":
+def _is_one_series(frame: Any) -> bool:
+    if not isinstance(frame, pd.DataFrame) or "unique_id" in frame.columns:
+        return False
+    return list(frame.columns).count("ds") == 1 and frame["ds"].is_unique
+
+
+def _checked_names(regressors: Any) -> list[str]:
+    if regressors is None:
+        return []
+    names = [regressors] if isinstance(regressors, str) else regressors
+    if not isinstance(names, list | tuple | pd.Index) or not all(isinstance(name, str) for name in names):
+        raise TypeError("regressors must be a list of names of columns of frame. Put their values in frame and future.")
+    if reserved := {"unique_id", "ds", "y"} & set(names):
+        raise ValueError(f"The column {reserved.pop()} cannot be a regressor. Take it out of regressors.")
+    return list(dict.fromkeys(names))
+
+
+def _checked_frame(frame: Any, regressors: list[str]) -> Any:
+    """Just the columns that are needed."""
+    if not (is_dask(frame) or isinstance(frame, pd.DataFrame)):
+        raise TypeError(f"frame must be a pandas, polars or Dask DataFrame, not {type(frame).__name__}.")
+    columns = ["ds", "y", "unique_id", *regressors]
+    require_columns(frame, columns, "frame")
+    values = frame._meta["y"] if is_dask(frame) else frame["y"]
+    if pd.api.types.infer_dtype(values) == "string":
         raise TypeError("The column y of frame holds text. Convert it to numbers, as pandas.to_numeric does.")
+    return frame[columns]
 
 
-def _spread(
-    run: Callable[[pd.DataFrame], pd.DataFrame], tasks: list[pd.DataFrame], client: Any
-) -> Iterable[pd.DataFrame]:
+def _checked_future(future: Any, regressors: list[str]) -> Any:
+    """Just the columns that are needed."""
+    if future is None:
+        if regressors:
+            raise ValueError("future is missing. Give a frame of unique_id, ds and the regressors over the horizon.")
+        return None
+    if not regressors:
+        raise ValueError("future needs regressors. Give the names of the columns that are to be used.")
+    if not is_dask(future):
+        future = as_pandas(future)
+    if not (is_dask(future) or isinstance(future, pd.DataFrame)):
+        raise TypeError(f"future must be a pandas, polars or Dask DataFrame, not {type(future).__name__}.")
+    columns = ["ds", *regressors]
+    if "unique_id" in future.columns:
+        columns.append("unique_id")
+    require_columns(future, columns, "future")
+    return future[columns]
+
+
+def _forecast_in_tasks(
+    frame: pd.DataFrame, future: pd.DataFrame | None, request: Request, client: Any, progress: bool | None
+) -> pd.DataFrame:
+    warn_if_coded(pd.Index(frame["ds"]), "The column ds")
+    groups = rows_by_series(frame["unique_id"])
+    if not groups:
+        return forecast_frame(frame, future, request).table
+    lengths = np.array([len(rows) for rows in groups])
+    order = np.argsort(lengths, kind="stable")  # series of one length can share a batch
+    work = np.maximum(lengths[order] / _SHORT_SERIES, 1)
+    task_numbers = (np.cumsum(work) - work) // _SERIES_A_TASK
+    members = np.split(order, 1 + np.flatnonzero(np.diff(task_numbers)))
+    tasks = _tasks(frame, future, [np.concatenate([groups[k] for k in series]) for series in members])
+
+    processes = torch.get_num_threads() if work.sum() > _WORTH_PROCESSES else 1
+    parts = []
+    with progress_bar(progress, "forecast", "series", total=len(groups)) as bar:
+        for part in _spread(functools.partial(_run, request=request), tasks, client, processes):
+            parts.append(part)
+            bar.update(len(part.lengths))
+    warn_of_series([warning for part in parts for warning in part.warnings])
+    return _in_first_order(parts, order)
+
+
+def _tasks(frame: pd.DataFrame, future: pd.DataFrame | None, rows_of_tasks: list[np.ndarray]) -> list[_Task]:
+    pieces = [frame.iloc[rows] for rows in rows_of_tasks]
+    if future is None or "unique_id" not in future.columns:
+        return [(piece, future) for piece in pieces]
+    future_rows = future.groupby("unique_id", observed=True, sort=False).indices
+    tasks: list[_Task] = []
+    for piece in pieces:
+        rows = [row for name in piece["unique_id"].unique() for row in future_rows.get(name, ())]
+        tasks.append((piece, future.iloc[rows]))
+    return tasks
+
+
+def _run(task: _Task, request: Request) -> Results:
+    return forecast_frame(*task, request)
+
+
+def _spread(run: Callable[[_Task], Results], tasks: list[_Task], client: Any, processes: int) -> Iterable[Results]:
     """The results in order. Tasks carry their data, so a cluster can run again what a lost worker held."""
     if client is not None:
-        return (future.result() for future in client.map(run, tasks, pure=False))
-    jobs = torch.get_num_threads() if len(tasks) * _SERIES_A_TASK > _WORTH_PROCESSES else 1
-    return joblib.Parallel(min(jobs, len(tasks)), return_as="generator")(map(joblib.delayed(run), tasks))
+        return (promise.result() for promise in client.map(run, tasks, pure=False))
+    return joblib.Parallel(min(processes, len(tasks)), return_as="generator")(map(joblib.delayed(run), tasks))
 
 
-def _dates_of_failure(ds: pd.Series, horizon: int) -> pd.Index:
-    """The future dates if they can be had, and otherwise one that is missing, of the dates' type."""
-    with contextlib.suppress(ValueError, TypeError):
-        return pose(pd.Series(0.0, ds.array), horizon, None, None).future
-    with contextlib.suppress(ValueError, TypeError):
-        ds = as_index(ds.dropna()[:1], "ds").to_series()
-    return pd.Index(ds.reset_index(drop=True)[:0].reindex([0]))
-
-
-def _forecast_all(frame: pd.DataFrame, horizon: int, **options: Any) -> pd.DataFrame:
-    firsts, times, numbers, errors = [], [], [np.empty((0, 3))], []
-    for rows in frame.groupby(pd.factorize(frame["unique_id"], use_na_sentinel=False)[0]).indices.values():
-        own, error = frame.iloc[rows], None
-        try:
-            if own["unique_id"].hasnans:
-                raise ValueError("unique_id is missing in these rows. Give every row the name of its series.")
-            result = forecast(pd.Series(own["y"].array, own["ds"].array), horizon, **options).to_frame()
-            future, values = result.index, result.to_numpy()
-        except Exception as reason:  # whatever it is, the other series go on
-            error = f"{type(reason).__name__}: {reason}"
-            future = _dates_of_failure(own["ds"], horizon)
-            values = np.full((len(future), 3), np.nan)
-        firsts += [rows[0]] * len(future)
-        errors += [error] * len(future)
-        times.append(future)
-        numbers.append(values)
-    dated = [own for own in times if not own.hasnans]
-    times = [own if not (own.hasnans and dated) else dated[0][:0].insert(0, np.nan) for own in times]
-    table = pd.DataFrame(np.concatenate(numbers), columns=["mean", "lower", "upper"])
-    table.insert(0, "ds", times[0].append(times[1:]) if times else frame["ds"].array)
-    table.insert(0, "unique_id", frame["unique_id"].array[firsts])
-    return table.assign(error=pd.array(errors, "string"))
+def _in_first_order(parts: list[Results], order: np.ndarray) -> pd.DataFrame:
+    """One table, with the series as they first appear in the frame. They were worked on in `order`."""
+    table = pd.concat([part.table.drop(columns="ds") for part in parts], ignore_index=True)
+    table.insert(1, "ds", joined([pd.Index(part.table["ds"]) for part in parts]))
+    series_of_rows = np.repeat(order, np.concatenate([part.lengths for part in parts]))
+    return table.iloc[np.argsort(series_of_rows, kind="stable")].reset_index(drop=True)

@@ -1,184 +1,238 @@
-"""A series, its horizon and its regressors, checked and turned into arrays."""
+"""A series, its horizon, its regressors and its holidays, checked and turned into arrays."""
 
-import numbers
+import contextlib
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from torch import Tensor
 
-from ..foundation.arguments import as_numbers, whole_number
-from .calendars import Calendar, calendar_of
-from .dates import as_index
-
-MAX_HORIZON = 1_000_000
+from .calendars import calendar_of, local_dates
+from .dates import in_one_unit
+from .frames import as_pandas, as_series
+from .holidays import Holidays, checked_holidays, holidays_at
+from .horizon import future_of
+from .regressors import (
+    Categories,
+    categories_of,
+    encoded,
+    like,
+    named_columns,
+    over_both,
+    require_finite,
+    stacked,
+)
 
 
 class Problem(NamedTuple):
+    """All that a model needs to know of one series. Its rows are the `N` of the history, then the `H` of the horizon.
+
+    Saved forecasts hold one, so a new field goes at the end, with a default.
+    """
+
     history: pd.Series
     """In time order, from the first observation on."""
     future: pd.Index
     x: np.ndarray
-    """``(N + horizon, 1 + regressors)``: the time since the first observation, then the regressors."""
+    """`(N + H, 1 + regressors)`: the time since the first observation, then the regressors."""
     regressors: list[str]
+    """The names of those columns of `x`."""
     step: str
     seasons: tuple[float, ...]
     length: float
     season_unit: float
-    """These four are the calendar's. Its functions stay out, so that a forecast can be pickled."""
+    steps_per_day: float | None = None
+    steps_per_week: float | None = None
+    """These six are as in `Calendar`."""
+    holiday_source: Any = None
+    """What `checked_holidays` gave."""
+    holiday_arrays: tuple | None = None
+    """The fields of `holidays`."""
+    categories: Categories | None = None
+    table: pd.DataFrame | None = None
+    """The regressors before they became dummies, if any is categorical."""
 
     @property
     def labels(self) -> pd.Index:
         return self.history.index.append(self.future)
 
+    @property
+    def holidays(self) -> Holidays | None:
+        return None if self.holiday_arrays is None else Holidays(*self.holiday_arrays)
 
-def _numbers(values: Any, name: str) -> np.ndarray:
-    return as_numbers(values.numpy(force=True) if isinstance(values, Tensor) else values, name).astype(float)
+    @property
+    def days(self) -> np.ndarray | None:
+        """The day of each row on the local clock, counted from 1 January 1970. None without dates."""
+        dates = local_dates(self.labels)
+        return None if dates is None else dates.to_numpy().astype("datetime64[D]").view(np.int64)
 
+    @property
+    def weekdays(self) -> np.ndarray | None:
+        """Likewise the day of the week, with 0 for Monday."""
+        dates = local_dates(self.labels)
+        return None if dates is None else dates.day_of_week.to_numpy(np.int64)
 
-def as_series(y: Any) -> pd.Series:
-    """Floats on an index of times, in the order given."""
-    y = pd.Series(y) if isinstance(y, dict) else y
-    if isinstance(y, pd.DataFrame):
-        if y.shape[1] != 1:
-            raise ValueError(
-                f"y has {y.shape[1]} columns. Give one, with the times as its index, or use forecast_many."
+    @property
+    def times_of_day(self) -> np.ndarray | None:
+        """Likewise the time of day, as a share of the day."""
+        dates = local_dates(self.labels)
+        return None if dates is None else ((dates - dates.normalize()) / pd.Timedelta(days=1)).to_numpy()
+
+    @property
+    def dummies(self) -> tuple[str, ...]:
+        """The regressors that stand for a category."""
+        categories = self.categories or {}
+        return tuple(f"{name}={category}" for name in categories for category in categories[name][1:])
+
+    @property
+    def new_events(self) -> np.ndarray:
+        """For each regressor, whether it is zero at every observation, but not all through the horizon."""
+        count = len(self.history)
+        observed = self.x[:count][self.history.notna().to_numpy(), 1:]
+        return ~observed.any(axis=0) & self.x[count:, 1:].any(axis=0)
+
+    def extended(self, y: Any, horizon: Any = None, regressors: Any = None, future_regressors: Any = None) -> "Problem":
+        """This problem after more observations.
+
+        The step, the regressors and the holiday columns stay as they were, unless the new rows show another calendar,
+        another category or another holiday. The first observation stays the origin, unless `y` has an earlier one.
+
+        Args:
+            y: the new rows, or the whole longer series. A row replaces those of the same time. Values without times
+                are those of the next steps.
+            horizon: by default, as many steps as before.
+            regressors: at the new rows. By default, they are those that were given for the horizon.
+            future_regressors: likewise, at the new horizon.
+        """
+        y = as_pandas(y)
+        regressors = named_columns(y, regressors)
+        added = self._new_rows(y)
+        old_index, new_index = in_one_unit(self.history.index, added.index)
+        is_kept = ~old_index.isin(new_index)
+        index = old_index[is_kept].append(new_index).rename(old_index.name)
+        values = np.concatenate([self.history.to_numpy()[is_kept], added.to_numpy()])
+        order = index.argsort(kind="stable")
+        series = pd.Series(values[order], _with_frequency(index[order], old_index), name=self.history.name)
+        horizon = len(self.future) if horizon is None else horizon
+        if not (self.regressors or self.categories):
+            return pose(series, horizon, regressors, future_regressors, self.holiday_source)
+
+        future = future_of(horizon, series.index, calendar_of(series.index), False)[0]
+        kept = self._table()[: len(self.history)][is_kept]
+        past = stacked([kept, self._regressors_at(added.index, regressors, "regressors")]).iloc[order]
+        ahead = self._regressors_at(future, future_regressors, "future_regressors")
+        past = past.set_axis(series.index)
+        return pose(series, horizon, past, ahead.set_axis(future), self.holiday_source, categories=self.categories)
+
+    def _new_rows(self, y: Any) -> pd.Series:
+        """`y` on labels like those of the history."""
+        index = self.history.index
+        added = as_series(np.atleast_1d(y) if np.isscalar(y) else y)
+        has_row_numbers = added.index.dtype.kind == "i" and local_dates(index) is not None
+        if not isinstance(y, pd.Series | pd.DataFrame | dict) or has_row_numbers:
+            is_whole_series = len(added) > len(index) and np.array_equal(added[: len(index)], self.history, True)
+            added = added.iloc[len(index) :] if is_whole_series else added
+            return added.set_axis(calendar_of(index).after(len(added)))
+        if isinstance(index, pd.PeriodIndex) and isinstance(added.index, pd.DatetimeIndex):
+            return added.set_axis(added.index.to_period(index.freq))
+        if getattr(index, "tz", None) and getattr(added.index, "tz", None):
+            return added.tz_convert(index.tz)
+        if _kind_of_time(index) != _kind_of_time(added.index):
+            raise TypeError(
+                f"The index of y holds {added.index.dtype}, but that of the history holds {index.dtype}. Give the new "
+                "rows on the same kind of time."
             )
-        y = y.iloc[:, 0]
-    values = _numbers(y, "y")
-    values = values[:, 0] if values.shape[1:] == (1,) else values
-    if values.ndim != 1:
-        raise ValueError(f"y must be one series, but has shape {values.shape}. For several, use forecast_many.")
-    if np.isinf(values).any():
-        raise ValueError("y has infinite values. Use NaN to mark a value as missing.")
-    if np.isnan(values).all():
-        raise ValueError("y is empty or has only missing values (NaN). Give at least one observation.")
-    if isinstance(y, pd.Series):
-        return pd.Series(values, as_index(y.index, "The index of y"), name=y.name)
-    return pd.Series(values)
+        return added
+
+    def _table(self) -> pd.DataFrame:
+        return pd.DataFrame(self.x[:, 1:], columns=self.regressors) if self.table is None else self.table
+
+    def _regressors_at(self, labels: pd.Index, given: Any, name: str) -> pd.DataFrame:
+        """The regressors that are given for these labels, or else those that this problem has."""
+        table = self._table()
+        if given is not None:
+            have_names = not table.columns.str.fullmatch(r"x\d+").all()
+            return like(table.columns, given, name, labels, self.history.index, have_names)
+        known, labels = in_one_unit(self.labels, labels)
+        is_last = ~known.duplicated(keep="last")
+        rows = known[is_last].get_indexer(labels)
+        if (rows < 0).any():
+            raise ValueError(f"{name} is missing. Give the regressors' values from {labels[rows < 0][0]} on.")
+        return table[is_last].iloc[rows]
 
 
-def _is_numbered(index: pd.Index) -> bool:
-    """Whether an index holds row numbers, which say nothing of time."""
-    return index.dtype.kind == "i" and index.equals(pd.RangeIndex(len(index)))
+def _kind_of_time(index: pd.Index) -> str:
+    if isinstance(index, pd.PeriodIndex):
+        return index.freqstr
+    if isinstance(index, pd.DatetimeIndex):
+        return "dates" if index.tz is None else "dates in a zone"
+    return "durations" if isinstance(index, pd.TimedeltaIndex) else "numbers"
 
 
-def _rows(index: pd.Index, labels: pd.Index, name: str, numbered: bool) -> np.ndarray | slice:
-    """Where ``labels`` are in ``index``; everything in order, if one of the two does not hold times."""
-    if index.equals(labels):
-        return slice(None)
-    numeric = [own.dtype.kind in "if" for own in (index, labels)]
-    if not index.is_unique:
-        rows = np.full(len(labels), -1)
-    elif all(numeric) and "f" in (index.dtype.kind, labels.dtype.kind) and len(index):
-        order = index.argsort()
-        found = index[order].get_indexer(labels, "nearest", tolerance=1e-13 * np.abs(index).max() * len(labels))
-        rows = np.where(found < 0, -1, order[found])
-    else:
-        rows = index.get_indexer(labels)
-    if (rows >= 0).all():
-        return rows
-    if numbered or _is_numbered(index) or numeric == [True, False]:
-        return slice(None)
-    cause = f"its index holds {index.dtype}, and the times are {labels.dtype}" if index.dtype != labels.dtype else ""
-    cause = "its index repeats" if not index.is_unique else cause or "its index lacks that time"
-    raise ValueError(f"{name} has no row for {labels[rows < 0][0]}: {cause}. Fix the index, or pass an array.")
+def _with_frequency(index: pd.Index, earlier: pd.Index) -> pd.Index:
+    """Dates with the frequency that `earlier` declares, if they keep to it."""
+    if isinstance(earlier, pd.DatetimeIndex) and earlier.freq is not None:
+        with contextlib.suppress(ValueError):
+            return pd.DatetimeIndex(index, freq=earlier.freq)
+    return index
 
 
-def as_table(values: Any, name: str, labels: pd.Index, history: pd.Index) -> pd.DataFrame:
-    """One row of floats for each label, given the index of ``y`` as ``history``."""
-    values = pd.DataFrame(values) if isinstance(values, dict) else values
-    labelled = isinstance(values, (pd.Series, pd.DataFrame))
-    if labelled:
-        frame = values.to_frame("x0" if values.name is None else values.name) if values.ndim == 1 else values
-        names = [f"x{column}" if isinstance(column, numbers.Integral) else str(column) for column in frame.columns]
-        columns = [_numbers(frame.iloc[:, k], f"The column {own!r} of {name}") for k, own in enumerate(names)]
-        array = np.array(columns).reshape(len(names), len(frame)).T
-    else:
-        array = np.atleast_1d(_numbers(values, name))
-        array = array.reshape(len(array), int(np.prod(array.shape[1:])))
-        names = [f"x{k}" for k in range(array.shape[1])]
-    if len(set(names)) < len(names):
-        raise ValueError(f"{name} has two columns of the same name. Rename one.")
-    if labelled:
-        array = array[_rows(as_index(values.index, f"The index of {name}"), labels, name, _is_numbered(history))]
-    if len(array) != len(labels):
-        raise ValueError(f"The lengths differ: {name} has {len(array)} rows for {len(labels)} times. Give one a time.")
-    return pd.DataFrame(array, columns=names)
+def pose(
+    y: Any,
+    horizon: Any,
+    regressors: Any = None,
+    future_regressors: Any = None,
+    holidays: Any = None,
+    *,
+    between_steps: bool = False,
+    categories: Categories | None = None,
+) -> Problem:
+    """The problem that the arguments of `forecast` describe. It shares no memory with them.
 
-
-def checked_horizon(horizon: Any) -> int:
-    if not isinstance(horizon, (numbers.Real, np.ndarray, Tensor)):
-        raise TypeError(f"horizon must be a number of steps or, for forecast, a list of future times, not {horizon!r}.")
-    count = whole_number(horizon, "horizon", 1)
-    if count > MAX_HORIZON:
-        raise ValueError(f"horizon={count:,} is over the limit of {MAX_HORIZON:,}. Give just the times you need.")
-    return count
-
-
-def _future(horizon: Any, index: pd.Index, calendar: Calendar) -> pd.Index:
-    if np.ndim(horizon) == 0:
-        count = checked_horizon(horizon)
-        try:
-            return calendar.after(np.arange(1, count + 1))
-        except (OverflowError, pd.errors.OutOfBoundsDatetime, pd.errors.OutOfBoundsTimedelta):
-            raise ValueError(f"horizon={count:,} goes past the last date that pandas can hold. Shorten it.") from None
-    future = as_index(horizon, "horizon")
-    try:
-        later = len(future) and (future > index[-1]).all()
-    except TypeError:
-        raise TypeError(f"horizon holds {future.dtype}, but the index of y {index.dtype}. Give times alike.") from None
-    if not later:
-        raise ValueError(f"horizon must hold one or more times after the last of y, {index[-1]}.")
-    return future.tz_convert(index.tz) if getattr(index, "tz", None) else future
-
-
-def _regressors(past: Any, ahead: Any, given: pd.Series, future: pd.Index) -> tuple[pd.DataFrame, pd.DataFrame]:
-    if past is None:
-        if ahead is not None:
-            raise ValueError("future_regressors needs regressors, their values at the times of y.")
-        return pd.DataFrame(np.empty((len(given), 0))), pd.DataFrame(np.empty((len(future), 0)))
-    if ahead is None:
-        raise ValueError(
-            f"future_regressors is missing. Give the regressors' values at the {len(future)} future times."
-        )
-    if isinstance(ahead, pd.Series) and isinstance(past, pd.DataFrame) and past.columns.isin(ahead.index).all():
-        ahead = pd.DataFrame([ahead.to_dict()])  # one row of a frame
-    known, coming = (
-        as_table(past, "regressors", given.index, given.index),
-        as_table(ahead, "future_regressors", future, given.index),
-    )
-    by_name = all(isinstance(values, (pd.DataFrame, dict)) for values in (past, ahead))
-    if not known.columns.isin(coming.columns).all() if by_name else known.shape[1] != coming.shape[1]:
-        raise ValueError(
-            f"future_regressors has the columns {list(coming)}, but needs those of regressors: {list(known)}."
-        )
-    coming = coming[known.columns] if by_name else coming
-    for name, table in (("regressors", known[given.notna().to_numpy()]), ("future_regressors", coming)):
-        if bad := [column for column in table if not np.isfinite(table[column]).all()]:
-            raise ValueError(f"{name} has NaN or infinite values in {bad[0]!r}. Fill them in, or make y NaN there.")
-    return known, coming
-
-
-def pose(y: Any, horizon: Any, regressors: Any, future_regressors: Any) -> Problem:
-    """Where ``y`` is missing, a regressor may be missing too."""
+    Args:
+        between_steps: whether a future time may lie between steps that are shorter than a day.
+        categories: those of an earlier problem, whose dummies are to keep their meaning.
+    """
+    y = as_pandas(y)
+    regressors = named_columns(y, regressors)
     given = as_series(y)
-    in_order = given.index.is_monotonic_increasing
-    order = np.arange(len(given)) if in_order else given.index.argsort(kind="stable")
-    history = given if in_order else given.iloc[order]
-    calendar = calendar_of(history.index)
-    future = _future(horizon, history.index, calendar).rename(history.index.name)
-    known, coming = _regressors(regressors, future_regressors, given, future)
-    first = int(history.notna().to_numpy().argmax())
-    times = np.concatenate([calendar.times(history.index), calendar.times(future)])
-    x = np.column_stack([times - times[first], np.concatenate([known.to_numpy()[order], coming.to_numpy()])])
-    return Problem(
-        history.iloc[first:],
+    order = slice(None) if given.index.is_monotonic_increasing else given.index.argsort(kind="stable")
+    index = given.index[order]
+    values = given.to_numpy()[order]
+    calendar = calendar_of(index)
+    future, future_times = future_of(horizon, index, calendar, between_steps)
+    index, future = in_one_unit(index, future.rename(index.name))
+
+    first = int(np.isnan(values).argmin())
+    history = pd.Series(values[first:], index[first:], name=given.name, copy=False)
+    times = np.concatenate([calendar.times(history.index), future_times])
+    problem = Problem(
+        history,
         future,
-        x[first:],
-        list(known.columns),
+        (times - times[0])[:, None],
+        [],
         calendar.step,
         calendar.seasons,
         calendar.length,
         calendar.season_unit,
+        calendar.steps_per_day,
+        calendar.steps_per_week,
     )
+    if regressors is not None or future_regressors is not None:
+        known, coming = over_both(regressors, future_regressors, given.index, future)
+        problem = _with_regressors(problem, stacked([known.iloc[order].iloc[first:], coming]), categories or {})
+    if holidays is not None:
+        source = checked_holidays(holidays)
+        arrays = holidays_at(source, problem.labels, times, calendar)
+        problem = problem._replace(holiday_source=source, holiday_arrays=arrays and tuple(arrays))
+    return problem
+
+
+def _with_regressors(problem: Problem, table: pd.DataFrame, earlier: Categories) -> Problem:
+    """Where `y` is missing, a regressor may be missing too."""
+    is_observed = np.concatenate([problem.history.notna(), np.zeros(len(problem.future), bool)])
+    require_finite(table[is_observed], "regressors")
+    require_finite(table[len(problem.history) :], "future_regressors")
+    categories = categories_of(table, is_observed, earlier)
+    columns = encoded(table, categories)
+    problem = problem._replace(x=np.column_stack([problem.x, *columns.values()]), regressors=list(columns))
+    return problem._replace(categories=categories, table=table) if categories else problem
