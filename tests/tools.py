@@ -71,12 +71,18 @@ class _NoLargeMatrix(TorchDispatchMode):
 
 
 @contextmanager
-def linear_only(side=200):
-    """Fail on conjugate gradients, Lanczos, or a matrix with two dimensions of at least `side`."""
+def never_iterative():
+    """Fail on conjugate gradients or Lanczos."""
     with ExitStack() as stack:
         for name in ("linear_operator.utils.linear_cg", "linear_operator.utils.lanczos.lanczos_tridiag"):
             stack.enter_context(mock.patch(name, side_effect=AssertionError(name)))
-        stack.enter_context(_NoLargeMatrix(side))
+        yield
+
+
+@contextmanager
+def linear_only(side=200):
+    """Fail on an iterative solver, or a matrix with two dimensions of at least `side`."""
+    with never_iterative(), _NoLargeMatrix(side):
         yield
 
 

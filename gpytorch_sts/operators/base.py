@@ -85,6 +85,11 @@ class ProcessOperator(ExactOperator):
         of_kernel = self._parameters[0].dtype if self._parameters else torch.get_default_dtype()
         return torch.promote_types(self._args[0].dtype, of_kernel)
 
+    def _set_requires_grad(self, val: bool) -> None:
+        """Stock operators ask for what is already so. That must not turn the user's inputs into learned ones."""
+        if val != self.requires_grad:
+            super()._set_requires_grad(val)
+
     # Batches
 
     def _map_batch(self, function: Callable[[Tensor, int], Tensor], batch: Any = None) -> Any:

@@ -13,11 +13,12 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
+from gpytorch import settings
 from gpytorch.distributions import MultivariateNormal
 from gpytorch.kernels import Kernel
 from gpytorch.mlls import LeaveOneOutPseudoLikelihood
 from gpytorch.models import GP, ExactGP, exact_gp
-from linear_operator.operators import LinearOperator
+from linear_operator.operators import LinearOperator, SumLinearOperator
 from torch import Tensor
 
 from .conversion import exact_form, holds_our_covariance, warn_if_dense
@@ -26,7 +27,7 @@ from .exact import ExactOperator, convert
 from .kernel import call_kernel
 from .lazy import LazyCovariance
 from .strategy import StateSpaceStrategy
-from .trees import holds_our_kernel
+from .trees import HasProcess, holds_our_kernel
 
 Original = Callable[..., Any]
 
@@ -53,10 +54,21 @@ def _multiply(original: Original, left: LinearOperator, right: LinearOperator) -
     return convert(left).mul(right) if holds_our_covariance(left) else original(left, right)
 
 
+def _add(original: Original, left: SumLinearOperator, right: Any) -> LinearOperator:
+    """A stock sum cannot take a constant."""
+    is_constant = isinstance(right, int | float) or (isinstance(right, Tensor) and right.shape[-2:].numel() == 1)
+    return convert(left) + right if is_constant and holds_our_covariance(left) else original(left, right)
+
+
 def _call_model(original: Original, model: GP, *inputs: Any, **keywords: Any) -> Any:
     """Whatever algebra an exact GP's ``forward`` did, its covariance becomes one exact operator."""
+    if not isinstance(model, ExactGP):
+        return original(model, *inputs, **keywords)
+    if settings.lazily_evaluate_kernels.off() and any(isinstance(module, HasProcess) for module in model.modules()):
+        with settings.lazily_evaluate_kernels(True):  # or its stock kernels would be dense before we see them
+            return _call_model(original, model, *inputs, **keywords)
     prior = original(model, *inputs, **keywords)
-    if not (isinstance(model, ExactGP) and isinstance(prior, MultivariateNormal) and prior.islazy):
+    if not (isinstance(prior, MultivariateNormal) and prior.islazy):
         return prior
     covariance = prior.lazy_covariance_matrix
     if isinstance(covariance, LazyCovariance) or not holds_our_covariance(covariance):
@@ -114,6 +126,7 @@ def _leave_one_out(original: Original, loss: Any, prior: MultivariateNormal, tar
 _HOOKS: list[tuple[Any, str, Callable[..., Any]]] = [
     (Kernel, "__call__", _call_kernel),
     (LinearOperator, "_mul_matrix", _multiply),
+    (SumLinearOperator, "__add__", _add),
     (GP, "__call__", _call_model),
     (exact_gp, "prediction_strategy", _choose_strategy),
     (ExactGP, "_get_test_prior_mean_and_covariances", _before_prediction),
