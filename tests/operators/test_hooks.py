@@ -29,7 +29,8 @@ def bits():
         ]
         for model in models[: 3 if count < 800 else 1]:
             losses = [mlls.ExactMarginalLogLikelihood] + [mlls.LeaveOneOutPseudoLikelihood] * (model is models[0])
-            results = [loss(model.likelihood, model)(model(*model.train_inputs), model.train_targets) for loss in losses]
+            prior = model(*model.train_inputs)
+            results = [loss(model.likelihood, model)(prior, model.train_targets) for loss in losses]
             results += torch.autograd.grad(sum(results), list(model.parameters()))
             for _ in range(2):
                 posterior = model.eval()(torch.rand(5))
