@@ -9,6 +9,7 @@ if [ "${1:-}" = --bounds ]; then
 fi
 ruff check .
 ruff format --check .
+lint-imports --no-cache
 # Compile the engine once, for all the test processes, while mypy runs.
 python -c "
 import gpytorch_sts as sts
