@@ -120,7 +120,7 @@ class Chain:
         def span_of(factor: Factor) -> Span:
             return self._timeline_of(factor).span(factor.component, self._shares_rows, from_origin)
 
-        if term.single is None or term.single.large:
+        if term.single is None or term.single.large or term.copies > 1:
             self._check_table(term, span_of(term.factors[0]).gap.shape[-1])
         return term.loaded_blocks(span_of, self.sorted_x)
 
@@ -139,6 +139,8 @@ class Chain:
         with torch.no_grad():
             blocks = term.blocks(lambda _: Span(zero, zero))
         numbers = tables * sum(len(block.loading) ** 2 for block in blocks)
+        if term.mixing is not None and any(block.shock is not None for block in blocks):
+            numbers *= term.mixing.flat_covariance.shape[-1]  # each entry of it has a table of shocks
         if numbers > MAX_TABLE:
             raise ValueError(
                 f"The transitions of {term.part!r} would take {numbers:,} numbers, over the limit of {MAX_TABLE:,}. "

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ..engines.system import Block, Entry, Matrix
 from ..foundation.tensors import any_true, join
+from .layout import places_and_copies
 from .process import Process
 from .term import Factor, Term
 from .timeline import Span, Timeline
@@ -80,8 +81,11 @@ def _diagonal_entry(matrix: Matrix, index: int) -> tuple[Entry, object]:
     return matrix[index][index], id(matrix[index][index])
 
 
-def _growth(term: Term, spacing: Tensor) -> tuple[Entry, list[bool]]:
-    """Roughly the variance that a term gains between observations, and which of its states are rates."""
+def _growth(term: Term, spacing: Tensor) -> tuple[Entry, list[bool], list[int]]:
+    """Roughly the variance that a copy of a term gains between observations.
+
+    With it come, for each of the term's states, whether it is a rate and which copy it is in.
+    """
 
     def one_step(factor: Factor) -> Span:
         step = factor.component.step
@@ -90,7 +94,8 @@ def _growth(term: Term, spacing: Tensor) -> tuple[Entry, list[bool]]:
     rates = term.factors[0].component.rates if term.flat else ()
     are_rates: list[bool] = []
     gains: dict[object, Entry] = {}  # blocks that repeat one variance count once, which is near enough
-    for block in term.blocks(one_step):
+    blocks = term.blocks(one_step)
+    for block in blocks:
         for index, loading in enumerate(block.loading):
             is_rate = index in rates
             are_rates.append(is_rate)
@@ -98,7 +103,16 @@ def _growth(term: Term, spacing: Tensor) -> tuple[Entry, list[bool]]:
                 variance, key = _diagonal_entry(block.initial if block.shock is None else block.shock, index)
                 if (key, is_rate) not in gains:
                     gains[key, is_rate] = variance * (spacing if is_rate else loading) ** 2
-    return sum(gains.values()), are_rates
+    states = list(places_and_copies([len(block.loading) for block in blocks], term.copies))
+    return sum(gains.values()), [are_rates[place] for place, _ in states], [copy for _, copy in states]
+
+
+def _sizes_of_copies(term: Term, x: Tensor, step_variance: Tensor, observed: Tensor) -> Tensor:
+    """``(*batch, R)``. Outputs have units of their own, so each copy is measured by the rows that see it."""
+    weights = torch.ones_like(step_variance)[..., None, :] if term.mixing is None else term.mixing.weights(x)
+    seen = (weights != 0) & (observed & (step_variance > 0))[..., None, :]
+    information = torch.where(seen, weights.square() / step_variance[..., None, :], 0.0).sum(-1)
+    return _positive(information / seen.sum(-1).clamp_min(1), 1.0).rsqrt()
 
 
 @torch.no_grad()
@@ -109,16 +123,27 @@ def ordinary_sizes(process: Process, times: Tensor, x: Tensor, noise: Tensor, ob
     """
     count = observed.sum(-1, keepdim=True).clamp_min(1)
     spacing = _spacing(times, observed, count)
-    step_variance = _typical_noise(noise, observed)
+    step_variance = noise if process.mixings else _typical_noise(noise, observed)
+    copies = []  # which each state is in
     effects = []  # of a unit of each state on an observation
     for term in process.terms:
-        growth, are_rates = _growth(term, spacing)
+        growth, are_rates, of_states = _growth(term, spacing)
         effect = torch.where(torch.tensor(are_rates, device=x.device), spacing, 1.0)
         regressors = term.regressors(x)
         if regressors is not None:
             mean_squares = (regressors.square() * observed[..., None]).sum(-2) / count
             growth = growth * mean_squares.sum(-1, keepdim=True)
             effect = (_positive(mean_squares, 1.0).sqrt()[..., None] * effect[..., None, :]).flatten(-2)
+            of_states = of_states * regressors.shape[-1]
+        if term.mixing is not None:
+            growth = growth * term.mixing.covariance(x, x, paired=True).clamp_min(0)
         step_variance = step_variance + growth
         effects.append(effect)
-    return _positive(step_variance, 1.0).sqrt() / join(*effects)
+        copies.append(of_states)
+    if not process.mixings:
+        return _positive(step_variance, 1.0).sqrt() / join(*effects)
+    sizes = [
+        _sizes_of_copies(term, x, step_variance, observed)[..., of_states]
+        for term, of_states in zip(process.terms, copies, strict=True)
+    ]
+    return join(*sizes) / join(*effects)

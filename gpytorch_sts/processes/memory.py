@@ -7,6 +7,7 @@ from torch import Tensor
 
 from ..foundation.snapshots import snapshot, unchanged
 from .conditional import Conditional
+from .correlated import CorrelatedObservations
 from .observations import Observations
 from .observed import ObservedProcess
 from .process import Process
@@ -18,11 +19,17 @@ class Source(Protocol):
     @property
     def rows(self) -> int: ...
 
-    def part(self, rows: slice) -> Observations:
+    def part(self, rows: slice) -> Observations | CorrelatedObservations:
         """The rows from some row to the end."""
 
     def fingerprint(self, rows: int) -> Any:
         """All that the first ``rows`` rows depend on, in a form that a snapshot can hold."""
+
+
+def observed_since(process: Process, source: Source, row: int = 0) -> ObservedProcess:
+    """The process given the source's rows from ``row`` on."""
+    part = source.part(slice(row, None))
+    return part.of(process) if isinstance(part, CorrelatedObservations) else ObservedProcess(process, part)
 
 
 class _Kept(NamedTuple):
@@ -56,7 +63,7 @@ class Memory:
             if self._kept is not None and self._kept.condensed.precedes(x):
                 observed = self._kept.condensed
             else:
-                observed = ObservedProcess(process, source.part(slice(0, None))).frozen()
+                observed = observed_since(process, source).frozen()
                 if self._condense and observed.precedes(x):
                     observed = self._keep(observed, process, source)
         return observed.at(x)
@@ -73,9 +80,13 @@ class Memory:
             self._kept = kept
             return
         with torch.inference_mode(False), torch.no_grad():
-            added = source.part(slice(kept.rows, None))
-            if kept.condensed.precedes(added.x):
-                self._keep(kept.condensed.extended(added), process, source)
+            added = observed_since(process, source, kept.rows)
+            if not kept.condensed.precedes(added.observations.x):
+                return
+            extended = kept.condensed.extended(added.observations)
+            if added.process is not process:  # the same states, with the combinations that the new rows observe
+                extended = extended._replace(process=added.process.frozen())
+            self._keep(extended, process, source)
 
     def _keep(self, observed: ObservedProcess, process: Process, source: Source) -> ObservedProcess:
         condensed = observed.condensed()

@@ -142,7 +142,8 @@ class ObservedProcess(NamedTuple):
         last = (chain.system.observed * positions).amax(-1, keepdim=True)
         sizes = whitened.mean.new_ones(1) if chain.sizes is None else chain.sizes
         past = State(whitened.mean, whitened.covariance, chain.gram(whitened.innovations), sizes)
-        return ObservedProcess(self.process, Observations.missing_at(take(chain.sorted_x, last, -2)), past)
+        x = self.process.at_outputs(take(chain.sorted_x, last, -2), positions[:1])  # an output that every process has
+        return ObservedProcess(self.process, Observations.missing_at(x), past)
 
     def frozen(self) -> "ObservedProcess":
         """A copy that no later change to the kernel, or to the caller's tensors, reaches."""

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ..foundation.tensors import broadcast
 from .component import Component, frozen
+from .mixing import Mixing
 from .term import Factor, Term
 from .timeline import Timeline, Timelines
 
@@ -66,6 +67,8 @@ class Process(NamedTuple):
             for factor in term.factors:
                 tensors += factor.parameters.values()
             tensors += term.scales
+            if term.mixing is not None:
+                tensors += term.mixing.tensors
         return tensors
 
     @property
@@ -80,7 +83,9 @@ class Process(NamedTuple):
                 Factor(component, columns, {name: function(value) for name, value in parameters.items()})
                 for component, columns, parameters in term.factors
             )
-            terms.append(Term(factors, tuple(map(function, term.scales)), term.part))
+            scales = tuple(map(function, term.scales))
+            mixing = None if term.mixing is None else term.mixing.map(function)
+            terms.append(Term(factors, scales, term.part, mixing))
         return Process(tuple(terms), self.diffuse, self.timelines)
 
     def with_tensors(self, tensors: Iterable[Tensor]) -> "Process":
@@ -116,6 +121,7 @@ class Process(NamedTuple):
         """All that the distribution depends on, in a form that a snapshot can hold."""
         fingerprint: list[Any] = [self.diffuse, self.tensors]
         fingerprint += [(term.part, len(term.factors), len(term.scales)) for term in self.terms]
+        fingerprint += [term.mixing and (term.mixing.column, term.mixing.owners) for term in self.terms]
         for component, columns, _ in self.factors:
             saved = [getattr(component, name) for name in component.saved]  # these may be attributes of the class
             fingerprint += [type(component), columns, saved, component.readable_attributes()]
@@ -141,7 +147,13 @@ class Process(NamedTuple):
     def multiplied(self, other: "Process") -> "Process":
         """The process whose covariance is the product of the two, with the sums multiplied out."""
         name = f"{'+'.join(self.parts)}*{'+'.join(other.parts)}"
-        terms = [Term(a.factors + b.factors, a.scales + b.scales, name) for a in self.terms for b in other.terms]
+        if self.mixings and other.mixings:
+            raise _mixed_twice()
+        terms = [
+            Term(left.factors + right.factors, left.scales + right.scales, name, left.mixing or right.mixing)
+            for left in self.terms
+            for right in other.terms
+        ]
         return Process(tuple(terms), self.diffuse, self.timelines or other.timelines)
 
     def named(self, name: str) -> "Process":
@@ -150,7 +162,41 @@ class Process(NamedTuple):
 
     def shifted(self, columns: int) -> "Process":
         """The process on inputs that have this many more columns in front."""
-        return self._map_factors(lambda _, factor: factor._replace(columns=tuple(c + columns for c in factor.columns)))
+        moved = self._map_factors(lambda _, factor: factor._replace(columns=tuple(c + columns for c in factor.columns)))
+        return moved._map_mixings(lambda mixing: mixing and mixing._replace(column=mixing.column + columns))
+
+    # Several outputs
+
+    @property
+    def mixings(self) -> list[Mixing]:
+        return [term.mixing for term in self.terms if term.mixing is not None]
+
+    @property
+    def outputs(self) -> int:
+        """How many outputs the rows may name."""
+        return self.mixings[0].outputs if self.mixings else 1
+
+    def mixed(self, mixing: Mixing) -> "Process":
+        """The process of several outputs, in which each term reaches them through ``mixing``."""
+        if self.mixings:
+            raise _mixed_twice()
+        return self._map_mixings(lambda _: mixing)
+
+    def with_combinations(self, weights: Tensor) -> "Process":
+        """With further outputs after the present ones: ``weights (*batch, V, T)`` times the first T outputs."""
+        seen_by_all = Mixing.shared(self.mixings[0].column, weights.new_ones(self.outputs))
+        return self._map_mixings(lambda mixing: (mixing or seen_by_all).with_combinations(weights))
+
+    def at_outputs(self, x: Tensor, index: Tensor) -> Tensor:
+        """``x``, with its rows naming the outputs ``index (N or 1,)``."""
+        columns = {mixing.column for mixing in self.mixings}
+        if not columns:
+            return x
+        names_output = torch.tensor([column in columns for column in range(x.shape[-1])], device=x.device)
+        return torch.where(names_output, index.to(x.dtype)[:, None], x)
+
+    def _map_mixings(self, function: Callable[[Mixing | None], Mixing | None]) -> "Process":
+        return self._replace(terms=tuple(term._replace(mixing=function(term.mixing)) for term in self.terms))
 
     # The closed form
 
@@ -168,3 +214,10 @@ class Process(NamedTuple):
         for term in self.terms:
             total = total + term.covariance(x1, x2, paired)
         return total
+
+
+def _mixed_twice() -> ValueError:
+    return ValueError(
+        "A kernel of several outputs cannot be multiplied by another such kernel, or be put inside one. Multiply the "
+        "plain kernels first, and then say once how the outputs see their product."
+    )

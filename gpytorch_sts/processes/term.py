@@ -11,6 +11,7 @@ from ..engines.system import Block, dense, dense_shock
 from ..foundation.limits import check_states
 from ..foundation.tensors import all_finite
 from .component import Component, Values
+from .mixing import Mixing
 from .product import Operand, multiply, scale_loading, scale_variance
 from .timeline import Span, Timeline
 
@@ -91,6 +92,13 @@ class Term(NamedTuple):
     scales: tuple[Tensor, ...]
     part: str
     """The name under which a decomposition reports it. Several terms may share one."""
+    mixing: Mixing | None = None
+    """How it reaches several outputs. Without one, all rows see the same state."""
+
+    @property
+    def copies(self) -> int:
+        """Of its state, for each regressor."""
+        return 1 if self.mixing is None else self.mixing.copies
 
     @property
     def stationary(self) -> bool:
@@ -107,7 +115,7 @@ class Term(NamedTuple):
         return self.single is not None and self.single.flat
 
     def blocks(self, span_of: Callable[[Factor], Span]) -> list[Block]:
-        """The state-space form over the steps that ``span_of`` gives for each factor, before any regressors."""
+        """The state-space form over the steps that ``span_of`` gives for each factor: one copy, not yet loaded."""
         of_factors = [factor.component.blocks(factor.values, *span_of(factor)) for factor in self.factors]
         blocks = of_factors[0] if len(of_factors) == 1 else self._product(of_factors, span_of)
         for scale in self.scales:
@@ -140,6 +148,8 @@ class Term(NamedTuple):
     def loaded_blocks(self, span_of: Callable[[Factor], Span], x: Tensor) -> list[Block]:
         """The whole state-space form at the inputs ``x``: one copy of the blocks for each regressor, loaded by it."""
         blocks = self.blocks(span_of)
+        if self.mixing is not None:
+            blocks = self.mixing.blocks(blocks, x)
         regressors = self.regressors(x)
         if regressors is None:
             return blocks
@@ -152,4 +162,6 @@ class Term(NamedTuple):
             covariance = covariance * factor.covariance(x1, x2, paired)
         for scale in self.scales:
             covariance = covariance * (scale if paired else scale[..., None])
+        if self.mixing is not None:
+            covariance = covariance * self.mixing.covariance(x1, x2, paired)
         return covariance
