@@ -12,6 +12,7 @@ import torch
 from gpytorch.lazy import LazyEvaluatedKernelTensor
 from linear_operator.operators import (
     BatchRepeatLinearOperator,
+    BlockInterleavedLinearOperator,
     ConstantMulLinearOperator,
     LinearOperator,
     MaskedLinearOperator,
@@ -21,7 +22,8 @@ from linear_operator.operators import (
 from ..foundation.tensors import same_values
 from .errors import warn_of_dense_algebra
 from .exact import DenseOperator, ExactOperator, convert, in_float64
-from .lazy import LazyCovariance
+from .interleaved import InterleavedOperator
+from .lazy import JitteredCovariance, LazyCovariance
 from .square import SquareOperator
 from .trees import quiet_covariance
 
@@ -36,12 +38,14 @@ def holds_our_covariance(value: Any) -> bool:
 def exact_form(covariance: LinearOperator) -> ExactOperator:
     """The operator for a tree that holds one of our covariances. If that had to be made dense, a warning says why."""
     exact = convert(covariance)
-    if exact is not covariance and not isinstance(covariance, LazyCovariance):
+    if exact is not covariance and not isinstance(covariance, LazyCovariance | JitteredCovariance):
         warn_if_dense(exact)
     return exact
 
 
 def warn_if_dense(exact: ExactOperator) -> None:
+    if isinstance(exact, InterleavedOperator):
+        exact = exact.base
     if isinstance(exact, DenseOperator) and exact.cause:
         warn_of_dense_algebra(exact.cause)
 
@@ -62,6 +66,17 @@ def _kernel(node: LazyEvaluatedKernelTensor) -> LinearOperator:
         return node.evaluate_kernel()
     with torch.set_grad_enabled(node._is_grad_enabled):
         return quiet_covariance(node.kernel, node.x1, node.x2, node.params)
+
+
+@convert.register
+def _jittered(node: JitteredCovariance) -> LinearOperator:
+    return node.evaluate_kernel()
+
+
+@convert.register
+def _interleaved(node: BlockInterleavedLinearOperator) -> LinearOperator:
+    base = convert(node.base_linear_op)
+    return InterleavedOperator(base) if isinstance(base, ExactOperator) else node
 
 
 @convert.register

@@ -5,17 +5,16 @@ from typing import Any
 
 import torch
 from gpytorch.lazy import LazyEvaluatedKernelTensor
-from linear_operator.operators import LinearOperator
+from linear_operator.operators import AddedDiagLinearOperator, DiagLinearOperator, LinearOperator
 from linear_operator.utils.getitem import _is_noop_index
 
-from ..foundation.tensors import broadcast
+from ..foundation.tensors import broadcast, per_row
 from .exact import ExactOperator
-from .trees import covariance
+from .trees import covariance, has_process, variances
 
 _FORWARDED = (
     "__add__",
     "_cholesky",
-    "_diagonal",
     "_expand_batch",
     "_get_indices",
     "_matmul",
@@ -23,7 +22,6 @@ _FORWARDED = (
     "_mul_matrix",
     "_permute_batch",
     "_unsqueeze_batch",
-    "add_diagonal",
     "diagonalization",
     "inv_quad",
     "inv_quad_logdet",
@@ -83,13 +81,31 @@ class LazyCovariance(LazyEvaluatedKernelTensor):
             x2 = x1 if same else self.x2[..., col_index, :]
             return LazyCovariance(x1, x2, kernel=self.kernel, **self.params)
 
+    def _diagonal(self) -> torch.Tensor:
+        if self._evaluated is not None:
+            return self._evaluated._diagonal()
+        with torch.set_grad_enabled(self._is_grad_enabled):
+            return variances(self.kernel, self.x1, self.x2, self.params).expand(self.shape[:-1]).contiguous()
+
+    def add_diagonal(self, diag: torch.Tensor) -> LinearOperator:
+        if has_process(self.kernel, self.x1.shape[-1]):
+            return self.evaluate_kernel().add_diagonal(diag)
+        return JitteredCovariance(self, DiagLinearOperator(per_row(torch.atleast_1d(diag), self.shape[-1])))
+
     def __radd__(self, other: Any) -> LinearOperator:
         """Python prefers this to the ``__add__`` of a stock lazy tensor, because this is a subclass."""
         return self.evaluate_kernel() + other
 
 
+class JitteredCovariance(AddedDiagLinearOperator):
+    """A covariance that may be dense, plus a diagonal. A variational model reads only the diagonal of this sum."""
+
+    def evaluate_kernel(self) -> ExactOperator:
+        return self._linear_op.evaluate_kernel() + self._diag_tensor
+
+
 def _forwarded(name: str) -> Any:
-    def method(self: LazyCovariance, *args: Any, **kwargs: Any) -> Any:
+    def method(self: LazyCovariance | JitteredCovariance, *args: Any, **kwargs: Any) -> Any:
         return getattr(self.evaluate_kernel(), name)(*args, **kwargs)
 
     return method
@@ -97,3 +113,4 @@ def _forwarded(name: str) -> Any:
 
 for _name in _FORWARDED:
     setattr(LazyCovariance, _name, _forwarded(_name))
+    setattr(JitteredCovariance, _name, _forwarded(_name))

@@ -1,6 +1,6 @@
 """How a stock ``ExactGP`` predicts with these kernels."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from gpytorch import settings
@@ -16,6 +16,7 @@ from ..processes.observed import ObservedProcess
 from ..processes.process import Process
 from .errors import raising_not_psd
 from .exact import DenseOperator, convert, in_float64
+from .interleaved import InterleavedOperator
 from .posterior import posterior
 from .prior import PriorOperator
 
@@ -26,6 +27,14 @@ def conditional_at(x: Tensor, process: Process, source: Source, memory: Memory) 
         if settings.detach_test_caches.on():
             return memory.conditional(process, source, x.clone())
         return ObservedProcess(process, source.part(slice(0, None))).frozen().at(x.clone())
+
+
+class _Covariances(NamedTuple):
+    train: Any
+    """With the noise."""
+    test: Any
+    cross: Any
+    """Of the test points with the training points."""
 
 
 class StateSpaceStrategy(DefaultPredictionStrategy):
@@ -62,27 +71,33 @@ class StateSpaceStrategy(DefaultPredictionStrategy):
         self, test_mean: Tensor, test_test_covar: LinearOperator, test_train_covar: LinearOperator
     ) -> tuple[Tensor, LinearOperator]:
         self.has_predicted = True
-        train = convert(self.lik_train_train_covar)
-        test = convert(test_test_covar)
-        if isinstance(train, PriorOperator) and isinstance(test, PriorOperator):
-            shift, covariance = self._smoothed(train, test)
-        else:
-            shift, covariance = self._dense(train, test, convert(test_train_covar))
+        covariances = _Covariances(*map(convert, (self.lik_train_train_covar, test_test_covar, test_train_covar)))
+        shift, covariance = self._posterior(covariances, self.train_labels, self.train_prior_dist.loc)
         mean = (test_mean + shift).to(covariance.dtype)
         if settings.skip_posterior_variances.on():
             return mean, ZeroLinearOperator(*covariance.shape, dtype=covariance.dtype, device=covariance.device)
         return mean, covariance
 
-    def _smoothed(self, train: PriorOperator, test: PriorOperator) -> tuple[Tensor, LinearOperator]:
-        observed = train.observing(self.train_labels, self.train_prior_dist.loc)
+    def _posterior(self, covariances: _Covariances, y: Tensor, mean: Tensor) -> tuple[Tensor, Any]:
+        """How far the targets move the mean at the test points, and the covariance that is left there."""
+        train, test, _ = covariances
+        if isinstance(train, PriorOperator) and isinstance(test, PriorOperator):
+            return self._smoothed(train.observing(y, mean), test)
+        if all(isinstance(covariance, InterleavedOperator) for covariance in covariances):
+            bases = _Covariances(*(covariance.base for covariance in covariances))
+            shift, covariance = self._posterior(bases, train.by_output(y), train.by_output(mean))
+            return train.by_row(shift), InterleavedOperator(covariance)
+        return self._dense(covariances, y, mean)
+
+    def _smoothed(self, observed: ObservedProcess, test: PriorOperator) -> tuple[Tensor, LinearOperator]:
         shift, covariance = posterior(conditional_at(test.x, observed.process, observed.observations, self.memory))
         return shift, covariance.add_diagonal(test.noise) if test.noisy else covariance
 
-    def _dense(self, train: Any, test: Any, cross: Any) -> tuple[Tensor, LinearOperator]:
+    def _dense(self, covariances: _Covariances, y: Tensor, mean: Tensor) -> tuple[Tensor, LinearOperator]:
         """With L Lᵀ the covariance of the targets and W = L⁻¹ K(train, test), these are Wᵀ L⁻¹ y and K(test) − WᵀW."""
+        train, test, cross = covariances
         cause = getattr(train, "cause", "") or "the training and test covariances are of different kinds"
-        y = self.train_labels
-        observations = Observations(y[..., None], y, self.train_prior_dist.loc, y.new_zeros(1))
+        observations = Observations(y[..., None], y, mean, y.new_zeros(1))
         with torch.set_grad_enabled(torch.is_grad_enabled() and settings.detach_test_caches.off()), raising_not_psd():
             observations.require_finite()
             factor = self._factor(in_float64(train, cause), observations.observed)

@@ -102,6 +102,14 @@ def process_of(kernel: Kernel, columns: tuple[int, ...], tolerance: float | None
     return stock_process(kernel, columns, tolerance)
 
 
+def has_process(kernel: Kernel, columns: int) -> bool:
+    try:
+        process_of(kernel, tuple(range(columns)))
+    except NoStateSpaceError:
+        return False
+    return True
+
+
 def joined_process(kernel: Kernel, columns: tuple[int, ...], tolerance: float | None = None) -> Process:
     """The process of a sum or a product, ours or GPyTorch's."""
     tolerance = vars(kernel).get("tolerance") or tolerance
