@@ -14,8 +14,10 @@ from linear_operator.operators import (
     BatchRepeatLinearOperator,
     BlockInterleavedLinearOperator,
     ConstantMulLinearOperator,
+    DiagLinearOperator,
     LinearOperator,
     MaskedLinearOperator,
+    MatmulLinearOperator,
     SumLinearOperator,
 )
 
@@ -90,6 +92,26 @@ def _sum(node: SumLinearOperator) -> LinearOperator:
 def _multiple(node: ConstantMulLinearOperator) -> LinearOperator:
     base = convert(node.base_linear_op)
     return base._mul_constant(node._constant) if isinstance(base, ExactOperator) else node
+
+
+@convert.register
+def _sandwich(node: MatmulLinearOperator) -> LinearOperator:
+    """``D @ K @ D`` for a diagonal ``D``, as in a changepoint or BoTorch's ``Standardize``."""
+    factors = _factors(node)
+    if len(factors) == 3 and isinstance(factors[0], DiagLinearOperator) and isinstance(factors[2], DiagLinearOperator):
+        weights = factors[0]._diag
+        inner = convert(factors[1])
+        if isinstance(inner, SquareOperator) and same_values(weights, factors[2]._diag):
+            weighted = inner.weighted((weights + factors[2]._diag) / 2)  # each side gets half the gradient
+            if weighted is not None:
+                return weighted
+    return _without_a_rule(node)
+
+
+def _factors(node: LinearOperator) -> list[LinearOperator]:
+    if not isinstance(node, MatmulLinearOperator):
+        return [node]
+    return [*_factors(node.left_linear_op), *_factors(node.right_linear_op)]
 
 
 @convert.register

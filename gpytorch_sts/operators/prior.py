@@ -12,7 +12,7 @@ from ..foundation.limits import WORKING_SET
 from ..foundation.tensors import any_true, join, readable
 from ..processes.conditional import Conditional
 from ..processes.density import Density
-from ..processes.forms.static import Constant
+from ..processes.forms.static import Constant, Linear
 from ..processes.observations import Observations
 from ..processes.observed import ObservedProcess
 from ..processes.process import Process
@@ -79,6 +79,15 @@ class PriorOperator(SquareOperator):
         scale = other[..., None]
         noise = self.noise.double() * scale if self.noisy else self.noise
         return self.holding(self.process.scaled(scale), self.x, noise, noisy=self.noisy)
+
+    def weighted(self, weights: Tensor) -> LinearOperator | None:
+        """The weights become one more column of the inputs, and the regressor of every term."""
+        if self.process.has_flat:
+            return None
+        one = weights.new_ones(1)
+        regression = Process.of(Linear(), (self.x.shape[-1],), {"variance": one}, Linear.label)
+        x = join(self.x, weights[..., None])
+        return self.holding(self.process.multiplied(regression), x, self.noise * weights.square(), noisy=self.noisy)
 
     def _plus(self, other: Any) -> LinearOperator | None:
         constant = self._as_constant(other)

@@ -6,7 +6,7 @@ import torch
 from linear_operator.operators import ConstantDiagLinearOperator, DiagLinearOperator, LinearOperator
 from torch import Tensor
 
-from ..foundation.tensors import per_row
+from ..foundation.tensors import any_true, per_row
 from ..processes.conditional import Conditional, white_noise
 from ..processes.density import Density
 from .base import ProcessOperator
@@ -91,6 +91,12 @@ class SquareOperator(ProcessOperator):
         if diag.shape[-1] == 1:
             return self + ConstantDiagLinearOperator(diag, self.shape[-1])
         return self + DiagLinearOperator(diag)
+
+    def weighted(self, weights: Tensor) -> LinearOperator | None:
+        """``D self D`` for ``D = diag(weights)``, if that has a better form than the dense one."""
+        if weights.requires_grad or any_true(weights != weights[..., :1]):
+            return None
+        return self._mul_constant(weights[..., 0].square())
 
     def _product(self, rhs: Tensor) -> Tensor:
         product = self.conditional.matmul(rhs)

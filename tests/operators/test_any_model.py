@@ -68,21 +68,31 @@ def ones(x):
     return x.new_ones(len(x))
 
 
+def eye(x):
+    return torch.eye(len(x))
+
+
+def switch(x):
+    return DiagLinearOperator(torch.sigmoid(x.flatten() / 4 - 2))
+
+
 # Each way to write forward(), from the kernels a and b and the inputs; and the same from the matrices A and B.
 FORWARDS = {
-    "a + b at the root": (lambda a, b, x: (a + b)(x), lambda a, b, eye: a + b),
-    "b + a at the root": (lambda a, b, x: (b + a)(x), lambda a, b, eye: a + b),
-    "b * a at the root": (lambda a, b, x: (b * a)(x), lambda a, b, eye: a * b),
-    "sum": (lambda a, b, x: a(x) + b(x), lambda a, b, eye: a + b),
-    "sum, stock first": (lambda a, b, x: (b(x) + b(x)).add(a(x)), lambda a, b, eye: a + 2 * b),
-    "python's sum": (lambda a, b, x: sum([b(x), a(x)]), lambda a, b, eye: a + b),
-    "product": (lambda a, b, x: a(x) * b(x), lambda a, b, eye: a * b),
-    "product, stock first": (lambda a, b, x: b(x).mul(a(x)), lambda a, b, eye: a * b),
-    "constants": (lambda a, b, x: 0.5 * b(x) + a(x) / 4 + 3.0, lambda a, b, eye: b / 2 + a / 4 + 3),
-    "jitter": (lambda a, b, x: (a(x) + b(x)).add_jitter(0.25), lambda a, b, eye: a + b + eye / 4),
-    "jitter first": (lambda a, b, x: b(x).add_jitter(0.25) + a(x), lambda a, b, eye: a + b + eye / 4),
-    "diagonal": (lambda a, b, x: DiagLinearOperator(ones(x)) + a(x) + b(x), lambda a, b, eye: a + b + eye),
-    "jitter in a product": (lambda a, b, x: a(x).add_jitter(0.25) * b(x), lambda a, b, eye: (a + eye / 4) * b),
+    "a + b at the root": (lambda a, b, x: (a + b)(x), lambda a, b, x: a + b),
+    "b + a at the root": (lambda a, b, x: (b + a)(x), lambda a, b, x: a + b),
+    "b * a at the root": (lambda a, b, x: (b * a)(x), lambda a, b, x: a * b),
+    "sum": (lambda a, b, x: a(x) + b(x), lambda a, b, x: a + b),
+    "sum, stock first": (lambda a, b, x: (b(x) + b(x)).add(a(x)), lambda a, b, x: a + 2 * b),
+    "python's sum": (lambda a, b, x: sum([b(x), a(x)]), lambda a, b, x: a + b),
+    "product": (lambda a, b, x: a(x) * b(x), lambda a, b, x: a * b),
+    "product, stock first": (lambda a, b, x: b(x).mul(a(x)), lambda a, b, x: a * b),
+    "constants": (lambda a, b, x: 0.5 * b(x) + a(x) / 4 + 3.0, lambda a, b, x: b / 2 + a / 4 + 3),
+    "jitter": (lambda a, b, x: (a(x) + b(x)).add_jitter(0.25), lambda a, b, x: a + b + eye(x) / 4),
+    "jitter first": (lambda a, b, x: b(x).add_jitter(0.25) + a(x), lambda a, b, x: a + b + eye(x) / 4),
+    "diagonal": (lambda a, b, x: DiagLinearOperator(ones(x)) + a(x) + b(x), lambda a, b, x: a + b + eye(x)),
+    "changepoint": (lambda a, b, x: a(x) + switch(x) @ b(x) @ switch(x), lambda a, b, x: a + switch(x) @ b @ switch(x)),
+    "weighted": (lambda a, b, x: switch(x) @ a(x) @ switch(x) + b(x), lambda a, b, x: switch(x) @ a @ switch(x) + b),
+    "jitter in a product": (lambda a, b, x: a(x).add_jitter(0.25) * b(x), lambda a, b, x: (a + eye(x) / 4) * b),
 }
 SETTINGS = {
     "slow log_prob": lambda: settings.fast_computations(False, False, False),
@@ -115,7 +125,7 @@ def by_dense_algebra(model, x, y, test):
     seen = ~y.isnan()
     both = torch.cat([x[seen], test]).double()
     count = int(seen.sum())
-    prior = FORWARDS[model.way][1](matrix_of(model.a, both), matrix_of(model.b, both), torch.eye(len(both)))
+    prior = FORWARDS[model.way][1](matrix_of(model.a, both), matrix_of(model.b, both), both)
     factor = torch.linalg.cholesky(prior[:count, :count] + model.likelihood.noise * torch.eye(count))
     residuals = y[seen].double() - model.mean_module.constant
     density = torch.distributions.MultivariateNormal(0 * residuals.detach(), scale_tril=factor).log_prob(residuals)
@@ -125,7 +135,7 @@ def by_dense_algebra(model, x, y, test):
     return density / len(y), gradients(density / len(y), model.parameters()), mean, variance
 
 
-@hypothesis_settings(max_examples=60, phases=[Phase.generate])
+@hypothesis_settings(max_examples=100, phases=[Phase.generate])
 @given(
     a=st.tuples(st.sampled_from(list(JOINS)), st.sampled_from(list(OURS)), trees(WITH_A_FORM)) | trees(OURS),
     b=trees(WITH_A_FORM | WITHOUT_A_FORM) | st.just("exponential"),

@@ -3,6 +3,7 @@
 import multiprocessing
 from concurrent.futures import ProcessPoolExecutor
 
+import gpytorch
 import torch
 
 import gpytorch_sts as sts
@@ -22,6 +23,7 @@ def use_botorch():
     before = dense_log_likelihood(kernel, t, y, model.likelihood.noise)
     with linear_only():
         fit_gpytorch_mll(sts.ExactMarginalLogLikelihood(model.likelihood, model))
+        fit_gpytorch_mll(gpytorch.mlls.ExactMarginalLogLikelihood(model.likelihood, model))
         posterior = model.posterior(test)
         mean, variance = posterior.mean[:, 0], posterior.variance[:, 0]
     constant, noise = model.mean_module.constant, model.likelihood.noise
@@ -34,6 +36,7 @@ def use_botorch():
     with linear_only():
         posterior = standardised.posterior(test)
         mean, variance = posterior.mean[:, 0], posterior.variance[:, 0]
+        assert posterior.distribution.rsample().shape == (250,)
     expected, covariance = dense_posterior(kernel, t, (y - y.mean()) / y.std(), standardised.likelihood.noise, test)
     close(mean, y.mean() + y.std() * expected, 1e-8)
     close(variance, y.var() * covariance.diagonal(), 1e-8)
