@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# Runs ruff, mypy and the tests, and builds the manual.
+# Runs ruff, mypy and the tests (those of dates on pandas 2 as well), and builds the manual.
 # Arguments go to pytest, and nothing runs after it then. --bounds runs the engine tests with bounds checks.
 set -euo pipefail
 source "$(dirname "$0")/setup.sh" dev
@@ -20,4 +20,10 @@ mypy
 wait $!
 pytest -q --numprocesses auto --dist worksteal "$@"
 [ $# -eq 0 ] || exit 0
+# Dates and frames again on the oldest pandas that the package takes, which counts time in nanoseconds.
+old_pandas=.venv/pandas-2.2.3
+[ -d "$old_pandas/pandas" ] ||
+    python -m pip install --quiet --no-compile --no-deps --target "$old_pandas" pandas==2.2.3 pytz tzdata
+PYTHONPATH="$PWD/$old_pandas" pytest -q --numprocesses auto \
+    tests/forecasting/test_{calendars,patterns,date_text,frames,many_frames,plots}.py
 scripts/docs.sh  # it shows the tutorials as the tests have just run them

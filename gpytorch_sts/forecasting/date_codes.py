@@ -36,7 +36,7 @@ def _reading(values: np.ndarray) -> tuple[str, str] | None:
     if _are_years_and(values, parts=53, base=100):
         return "years and weeks", "numbers.astype(int).astype(str) + '1', format='%G%V%u'"
     if _are_years_and(values, parts=4, base=10):
-        return "years and quarters", "[f'{n // 10:.0f}Q{n % 10:.0f}' for n in numbers]"
+        return "years and quarters", "[f'{n // 10:.0f}-{n % 10 * 3 - 2:02.0f}' for n in numbers]"
     if _are_years_and(values, parts=366, base=1000):
         return "years and days of the year", "numbers.astype(int).astype(str), format='%Y%j'"
     if _are_days(values):

@@ -25,7 +25,7 @@ INDEXES = {
     "business month ends": (dates("BME"), [12]),
     "business quarter starts": (dates("BQS"), [4]),
     "quarters": (dates("QE-NOV"), [4]),
-    "years": (dates("YS", "1600"), []),
+    "years": (dates("YS", "1600", unit="s"), []),
     "weeks": (dates("W-WED"), []),
     "four weeks": (dates("28D"), [365.25 / 28]),
     "days": (dates("D"), [7]),

@@ -18,7 +18,10 @@ _EVEN_FREQUENCIES = (offsets.Tick, offsets.Day, offsets.Week)
 _DATES_THAT_SHOW_A_PATTERN = 30
 _HOURS_THAT_SHOW_A_PATTERN = 500
 """Three weeks, even for a business that is nearly always open."""
-_PERIODS_THAT_SHOW_A_STEP = 3
+_LABELS_THAT_SHOW_A_STEP = 3
+_NANOSECONDS_A_DAY = 1000 * DAY
+_SHIFTED_TIMES = 1.5
+"""Times that are fixed in UTC are twice as many on a clock that changes. Chance does not make them this many more."""
 
 
 def calendar_of(index: pd.Index) -> Calendar:
@@ -51,10 +54,10 @@ def local_dates(labels: pd.Index) -> pd.DatetimeIndex | None:
 
 def _in_microseconds(index: Any) -> Any:
     """Unless the steps are so short that nanoseconds matter."""
-    if index.unit == "ns" and (index.asi8 % 1000).any() and int(index.asi8[-1]) - int(index.asi8[0]) < 1000 * DAY:
-        return index
-    if index.unit == "ns" and getattr(index.freq, "name", None) == "ns":
-        return index
+    if index.unit == "ns":
+        is_brief = int(index.asi8[-1]) - int(index.asi8[0]) < _NANOSECONDS_A_DAY
+        if isinstance(index.freq, offsets.Nano) or (is_brief and (index.asi8 % 1000).any()):
+            return index
     return index.as_unit("us")
 
 
@@ -63,17 +66,17 @@ def _with_earlier_dates(index: Any, freq: Any) -> Any:
     if freq is None:
         return index
     if isinstance(freq, _EVEN_FREQUENCIES):
-        needed = 3
+        needed = _LABELS_THAT_SHOW_A_STEP
     elif isinstance(freq, offsets.BusinessHour):
         needed = _HOURS_THAT_SHOW_A_PATTERN
     else:
         needed = _DATES_THAT_SHOW_A_PATTERN
-    earlier = [index[0]]
-    while len(earlier) + len(index) <= needed:
-        earlier.append(freq.rollback(earlier[-1] - freq))
-    if len(earlier) == 1:
+    if len(index) >= needed:
         return index
-    return type(index)(earlier[:0:-1], dtype=index.dtype).append(index)
+    # They are made forwards, because pandas 2 steps back from an opening time to the closing time before it.
+    labels_between = pd.timedelta_range if isinstance(index, pd.TimedeltaIndex) else pd.date_range
+    earlier = labels_between(index[0] - (needed - len(index) + 1) * freq, index[0], freq=freq, unit=index.unit)[1:]
+    return earlier[earlier < index[0]].append(index)
 
 
 def _of_plain_dates(index: pd.DatetimeIndex, freq: Any) -> Calendar:
@@ -82,15 +85,19 @@ def _of_plain_dates(index: pd.DatetimeIndex, freq: Any) -> Calendar:
     pattern = _pattern_if_any(index, freq)
     if freq is None or isinstance(freq, _EVEN_FREQUENCIES):
         return pattern or Elapsed(index)
-    if pattern is None:
+    if pattern is None and not _is_even(index):
         return Counted(index, freq)
-    return Declared(pattern, index[-1], freq)
+    return Declared(pattern or Elapsed(index), index[-1], freq)
+
+
+def _is_even(index: pd.DatetimeIndex) -> bool:
+    return bool(np.ptp(np.diff(index.asi8)) == 0)
 
 
 def _pattern_if_any(index: pd.DatetimeIndex, freq: Any) -> Calendar | None:
     if months := months_if_any(index, is_weekly=isinstance(freq, offsets.Week)):
         return months
-    if np.ptp(np.diff(index.asi8)) == 0:
+    if _is_even(index):
         return None
     return monthly_pattern_if_any(index) or weekly_pattern_if_any(index)
 
@@ -99,7 +106,7 @@ def _of_zoned_dates(index: pd.DatetimeIndex, freq: Any) -> Calendar:
     """Days and opening hours keep to the local clock. Hours without a break keep to absolute time."""
     absolute = index.tz_convert(None)
     local = index.tz_localize(None).unique().sort_values()
-    if len(local) < 2 or _times_of_day(absolute) < _times_of_day(local) / 1.5:  # it was recorded in UTC
+    if len(local) < 2 or _times_of_day(absolute) < _times_of_day(local) / _SHIFTED_TIMES:
         return Zoned(_of_plain_dates(absolute, freq), index.tz, "UTC")
     calendar = _of_plain_dates(local, freq)
     local_step = common_step(microseconds(local))
@@ -113,7 +120,7 @@ def _times_of_day(dates: pd.DatetimeIndex) -> int:
 
 
 def _of_periods(index: pd.PeriodIndex) -> Calendar:
-    if len(index) < _PERIODS_THAT_SHOW_A_STEP:
+    if len(index) < _LABELS_THAT_SHOW_A_STEP:
         earlier = pd.period_range(end=index[0] - 1, periods=7, freq=index.freq)
         index = earlier.append(index)
     return Periods(calendar_of(starts_of_periods(index)), index.freq)
