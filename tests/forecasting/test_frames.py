@@ -173,7 +173,7 @@ def test_an_extended_problem_is_that_of_the_longer_series(rows):
     for found in (shorter.extended(frame[rows], 8), shorter.extended(frame[rows], 8, names, frame)):
         assert_same_problem(found, expected)
         np.testing.assert_array_equal(found.holidays.columns, expected.holidays.columns)
-    with pytest.raises(ValueError, match="future_regressors is missing.*2024-03-04"):
+    with pytest.raises(ValueError, match=r"future_regressors is missing.*2024-03-04"):
         shorter.extended(frame[rows])
 
 
