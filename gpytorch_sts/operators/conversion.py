@@ -15,17 +15,20 @@ from linear_operator.operators import (
     BlockInterleavedLinearOperator,
     ConstantMulLinearOperator,
     DiagLinearOperator,
+    KroneckerProductLinearOperator,
     LinearOperator,
-    MaskedLinearOperator,
     MatmulLinearOperator,
     SumLinearOperator,
 )
 
 from ..foundation.tensors import same_values
-from .errors import warn_of_dense_algebra
+from ..processes.mixing import Mixing
+from .errors import ASKED_FOR, warn_of_dense_algebra
 from .exact import DenseOperator, ExactOperator, convert, in_float64
 from .interleaved import InterleavedOperator
 from .lazy import JitteredCovariance, LazyCovariance
+from .multitask import EVERY_OUTPUT, with_output_rows
+from .prior import CrossOperator, PriorOperator, covariance_operator
 from .square import SquareOperator
 from .trees import quiet_covariance
 
@@ -121,11 +124,19 @@ def _repeated(node: BatchRepeatLinearOperator) -> LinearOperator:
 
 
 @convert.register
-def _masked(node: MaskedLinearOperator) -> LinearOperator:
-    """The stock loss makes this under ``observation_nan_policy("mask")``."""
-    base = convert(node.base)
-    if isinstance(base, SquareOperator) and same_values(node.row_mask, node.col_mask):
-        return base.subset(node.row_mask)
-    if isinstance(base, DenseOperator):
-        return DenseOperator(base.matrix[..., node.row_mask, :][..., node.col_mask], base.rounded)
-    return _without_a_rule(node)
+def _over_outputs(node: KroneckerProductLinearOperator) -> LinearOperator:
+    """``K ⊗ B``, as ``MultitaskKernel`` makes it."""
+    if len(node.linear_ops) != 2 or not holds_our_covariance(node.linear_ops[0]):
+        return _without_a_rule(node)
+    over_inputs = convert(node.linear_ops[0])
+    if isinstance(over_inputs, PriorOperator) and not over_inputs.noisy:
+        x1 = x2 = over_inputs.x
+    elif isinstance(over_inputs, CrossOperator):
+        x1 = over_inputs.x1
+        x2 = over_inputs.x2
+    else:
+        return _without_a_rule(node)
+    if over_inputs.process.mixings or not node.linear_ops[1].is_square:
+        return _without_a_rule(node)
+    mixing = Mixing.correlated(EVERY_OUTPUT, in_float64(node.linear_ops[1], ASKED_FOR))
+    return covariance_operator(*with_output_rows(over_inputs.process.mixed(mixing), x1, x2))

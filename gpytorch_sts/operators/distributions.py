@@ -2,16 +2,20 @@
 
 import torch
 from gpytorch.distributions import MultivariateNormal
+from linear_operator.operators import MaskedLinearOperator
 from torch import Tensor
 
+from ..foundation.tensors import same_values
 from ..processes.density import LOG_2PI
+from ..processes.memory import Source, observed_since
 from ..processes.observations import Observations
 from ..processes.observed import ObservedProcess
+from ..processes.process import Process
 from ..processes.residuals import LeftOut
 from .conversion import exact_form, holds_our_covariance
 from .errors import raising_not_psd
 from .exact import DenseOperator, ExactOperator
-from .prior import PriorOperator
+from .prior import PriorOperator, process_and_source
 
 
 class ExactNormal(MultivariateNormal):
@@ -30,12 +34,37 @@ def covariance_of(distribution: object) -> ExactOperator | None:
     return exact_form(covariance) if holds_our_covariance(covariance) else None
 
 
-def observe(marginal: MultivariateNormal, y: Tensor) -> ObservedProcess | None:
-    """The process behind a distribution of noisy targets, given ``y``; None if it is not in state-space form."""
+def describe(marginal: MultivariateNormal, y: Tensor) -> tuple[Process, Source] | None:
+    """The process and the rows behind a distribution of noisy targets ``y``; None if it is not in state-space form.
+
+    Targets ``(*batch, N, T)`` of several outputs become ``N × T`` rows.
+    """
     covariance = covariance_of(marginal)
-    if not isinstance(covariance, PriorOperator) or len(marginal.event_shape) != 1:
+    if covariance is None or not getattr(marginal, "_interleaved", True):
         return None
-    return covariance.observing(y, marginal.loc)
+    return process_and_source(covariance, y.flatten(-len(marginal.event_shape)), marginal.loc)
+
+
+def observe(marginal: MultivariateNormal, y: Tensor) -> ObservedProcess | None:
+    """The same, as one object."""
+    described = describe(marginal, y)
+    return None if described is None else observed_since(*described)
+
+
+def log_density(distribution: MultivariateNormal, value: Tensor) -> Tensor:
+    """Of a distribution whose covariance holds one of ours."""
+    covariance = distribution.lazy_covariance_matrix
+    mean = distribution.loc
+    if isinstance(covariance, MaskedLinearOperator) and same_values(covariance.row_mask, covariance.col_mask):
+        # The stock loss has dropped some rows under observation_nan_policy. They come back as missing values.
+        value = _unmasked(value, covariance.row_mask, torch.nan)
+        mean = _unmasked(mean, covariance.row_mask, 0.0)
+        covariance = covariance.base
+    return exact_form(covariance).log_prob(value, mean)
+
+
+def _unmasked(values: Tensor, mask: Tensor, filler: float) -> Tensor:
+    return values.new_full((*values.shape[:-1], len(mask)), filler).masked_scatter(mask, values)
 
 
 def leave_one_out_density(covariance: ExactOperator, y: Tensor, mean: Tensor) -> Tensor:

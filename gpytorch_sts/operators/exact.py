@@ -65,6 +65,16 @@ def as_columns(function: Callable[[Tensor], Tensor], rhs: Tensor) -> Tensor:
     return function(rhs[:, None])[..., 0] if rhs.dim() == 1 else function(rhs)
 
 
+def whole_groups(index: Any, size: int, group: int) -> slice | None:
+    """The groups that ``index`` picks out of ``size`` rows, if it picks a run of whole groups of that many rows."""
+    if not isinstance(index, slice):
+        return None
+    start, stop, step = index.indices(size)
+    if step != 1 or start % group or stop % group:
+        return None
+    return slice(None) if stop - start == size else slice(start // group, stop // group)
+
+
 class ExactOperator(LinearOperator):
     """linear_operator's interface, on top of a few methods that work in float64."""
 

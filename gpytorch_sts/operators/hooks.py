@@ -22,7 +22,7 @@ from linear_operator.operators import LinearOperator, SumLinearOperator
 from torch import Tensor
 
 from .conversion import exact_form, holds_our_covariance, warn_if_dense
-from .distributions import covariance_of, leave_one_out_density
+from .distributions import leave_one_out_density, log_density
 from .exact import ExactOperator, convert
 from .kernel import call_kernel
 from .lazy import LazyCovariance
@@ -103,8 +103,8 @@ def _before_prediction(original: Original, model: ExactGP, train_inputs: Any, te
 
 def _log_prob(original: Original, distribution: MultivariateNormal, value: Tensor) -> Tensor:
     """The density is exact under any settings, and it can tell a missing target from a NaN in the mean."""
-    covariance = covariance_of(distribution)
-    return original(distribution, value) if covariance is None else covariance.log_prob(value, distribution.loc)
+    ours = distribution.islazy and holds_our_covariance(distribution.lazy_covariance_matrix)
+    return (log_density if ours else original)(distribution, value)
 
 
 def _rsample(original: Original, distribution: MultivariateNormal, *arguments: Any, **keywords: Any) -> Tensor:

@@ -1,15 +1,20 @@
 """A batch of independent series as the outputs of one, which is what ``from_batch_mvn`` makes."""
 
+import functools
 from typing import Any
 
 import torch
 from linear_operator.operators import DiagLinearOperator, LinearOperator
-from linear_operator.utils.getitem import _is_noop_index
 from torch import Tensor
 
+from ..foundation.tensors import any_true, per_row
 from ..processes.density import Density
+from ..processes.mixing import Mixing, as_rows
+from ..processes.process import Process
 from .errors import ASKED_FOR, check_dense
-from .exact import DenseOperator, ExactOperator
+from .exact import DenseOperator, ExactOperator, whole_groups
+from .output_noise import between_outputs
+from .prior import PriorOperator
 
 
 class InterleavedOperator(ExactOperator):
@@ -55,23 +60,12 @@ class InterleavedOperator(ExactOperator):
         return InterleavedOperator(self.base._expand_batch(torch.Size((*batch_shape, self.outputs))))
 
     def _getitem(self, row_index: Any, col_index: Any, *batch_indices: Any) -> LinearOperator:
-        rows = self._whole_times(row_index, self.shape[-2])
-        columns = self._whole_times(col_index, self.shape[-1])
+        rows = whole_groups(row_index, self.shape[-2], self.outputs)
+        columns = whole_groups(col_index, self.shape[-1], self.outputs)
         if rows is not None and columns is not None:
             return InterleavedOperator(self.base._getitem(rows, columns, *batch_indices, slice(None)))
         matrix = self.dense("only some outputs of a time were asked for")
         return DenseOperator(matrix, self.dtype != torch.float64)._getitem(row_index, col_index, *batch_indices)
-
-    def _whole_times(self, index: Any, size: int) -> slice | None:
-        """The base's rows, if ``index`` picks all outputs of a run of times."""
-        if not isinstance(index, slice):
-            return None
-        if _is_noop_index(index):
-            return index
-        start, stop, step = index.indices(size)
-        if step != 1 or start % self.outputs or stop % self.outputs:
-            return None
-        return slice(start // self.outputs, stop // self.outputs)
 
     def _get_indices(self, row_index: Tensor, col_index: Tensor, *batch_indices: Tensor) -> Tensor:
         output = row_index % self.outputs
@@ -85,7 +79,26 @@ class InterleavedOperator(ExactOperator):
             return InterleavedOperator(self.base.add_diagonal(self.by_output(other._diag)))
         if isinstance(other, InterleavedOperator) and other.outputs == self.outputs:
             return InterleavedOperator(self.base + other.base)
-        return None
+        joint = None if between_outputs(other) is None else self.joint()
+        return None if joint is None else joint + other
+
+    def joint(self) -> PriorOperator | None:
+        """The same prior as one process with the states of all outputs, which noise that couples them needs."""
+        base = self.base
+        if not isinstance(base, PriorOperator) or base.process.mixings:
+            return None
+        x = base.x.expand(*base.batch_shape, -1, -1)
+        if any_true(x != x[..., :1, :, :]):
+            return None
+        whole = base.process.map(lambda tensor: tensor.expand(*base.batch_shape, -1))
+        one_copy = Mixing.independent(x.shape[-1], x.new_ones(1, dtype=base.dtype))
+        processes = []
+        for output in range(self.outputs):
+            of_output = whole.with_tensors(tensor[..., output, :] for tensor in whole.tensors)
+            processes.append(of_output.mixed(one_copy.among(self.outputs, [output])))
+        rows = as_rows(x[..., 0, :, :], self.outputs)
+        noise = self.by_row(per_row(base.noise, x.shape[-2]).expand(base.shape[:-1])) if base.noisy else x.new_zeros(1)
+        return PriorOperator.holding(functools.reduce(Process.plus, processes), rows, noise, noisy=base.noisy)
 
     def _mul_constant(self, other: Tensor) -> LinearOperator:
         return InterleavedOperator(self.base._mul_constant(other[..., None]))

@@ -79,6 +79,11 @@ class ProcessKernel(HasProcess, Saved, Kernel):
     ) -> StateSpaceStrategy:
         return StateSpaceStrategy(train_inputs, train_prior_dist, train_labels, likelihood)
 
+    def num_outputs_per_input(self, x1: Tensor, x2: Tensor) -> int:
+        if self.operation is None:
+            return 1
+        return max(kernel.num_outputs_per_input(x1, x2) for kernel in self.kernels)
+
     @property
     def keeps_forward(self) -> bool:
         return type(self).forward is ProcessKernel.forward

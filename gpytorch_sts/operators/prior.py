@@ -13,11 +13,13 @@ from ..foundation.tensors import any_true, join, readable
 from ..processes.conditional import Conditional
 from ..processes.density import Density
 from ..processes.forms.static import Constant, Linear
+from ..processes.memory import Source
 from ..processes.observations import Observations
 from ..processes.observed import ObservedProcess
 from ..processes.process import Process
 from .base import ProcessOperator
 from .errors import ASKED_FOR, check_dense
+from .output_noise import OutputNoiseOperator
 from .square import SquareOperator
 
 _PAIRS_AT_ONCE = WORKING_SET // 4
@@ -38,10 +40,13 @@ class PriorOperator(SquareOperator):
     def _event_dims(self) -> tuple[int, ...]:
         return 2, 1
 
-    def observing(self, y: Tensor, mean: Tensor) -> ObservedProcess:
-        """The process, given that ``y`` was drawn with this mean and covariance."""
+    def source(self, y: Tensor, mean: Tensor) -> Observations:
+        """``y``, as drawn with this mean and covariance."""
         self._require_rows(y.shape[-1])
-        return ObservedProcess(self.process, Observations(self.x, y, mean, self.noise))
+        return Observations(self.x, y, mean, self.noise)
+
+    def observing(self, y: Tensor, mean: Tensor) -> ObservedProcess:
+        return ObservedProcess(self.process, self.source(y, mean))
 
     def _log_density(self, value: Tensor, mean: Tensor) -> Tensor:
         return self.observing(value, mean).log_likelihood()
@@ -173,6 +178,12 @@ class CrossOperator(ProcessOperator):
         return self.holding(process, join(self.x1, other.x1), join(self.x2, other.x2))
 
 
+def process_and_source(covariance: Any, y: Tensor, mean: Tensor) -> tuple[Process, Source] | None:
+    """What lies behind targets ``y`` of this mean and covariance, if that is a prior in state-space form."""
+    signal = covariance.signal if isinstance(covariance, OutputNoiseOperator) else covariance
+    return (signal.process, covariance.source(y, mean)) if isinstance(signal, PriorOperator) else None
+
+
 def _equal(first: Tensor, second: Tensor) -> bool:
     if first.shape != second.shape:
         return False
@@ -201,7 +212,8 @@ def _combined(
     for process in (left, right):
         if diffuse and not process.diffuse and any(term.flat for term in process.terms):
             return None  # one process cannot hold both a flat trend and a proper one
-    if first.matrix_shape != second.matrix_shape:
+    mixed_twice = operation is Process.multiplied and left.mixings and right.mixings
+    if mixed_twice or first.matrix_shape != second.matrix_shape:
         return None
     if left.time_columns and right.time_columns:
         pairs = [torch.broadcast_tensors(left.times(x), right.times(z)) for x, z in inputs]

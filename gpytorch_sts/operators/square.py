@@ -11,6 +11,7 @@ from ..processes.conditional import Conditional, white_noise
 from ..processes.density import Density
 from .base import ProcessOperator
 from .errors import ASKED_FOR
+from .output_noise import OutputNoiseOperator, between_outputs, has_groups
 
 
 class SquareOperator(ProcessOperator):
@@ -77,6 +78,9 @@ class SquareOperator(ProcessOperator):
     # Algebra
 
     def _plus(self, other: Any) -> LinearOperator | None:
+        covariance = between_outputs(other)
+        if covariance is not None and has_groups(self, covariance.shape[-1]):
+            return OutputNoiseOperator(self, covariance)
         if not isinstance(other, DiagLinearOperator):
             return None
         noise = other.diag_values if isinstance(other, ConstantDiagLinearOperator) else other._diag

@@ -10,15 +10,14 @@ from torch import Tensor
 
 from ..foundation.snapshots import snapshot, unchanged
 from ..processes.conditional import Conditional
-from ..processes.memory import Memory, Source
+from ..processes.memory import Memory, Source, observed_since
 from ..processes.observations import Observations
-from ..processes.observed import ObservedProcess
 from ..processes.process import Process
 from .errors import raising_not_psd
 from .exact import DenseOperator, convert, in_float64
 from .interleaved import InterleavedOperator
 from .posterior import posterior
-from .prior import PriorOperator
+from .prior import PriorOperator, process_and_source
 
 
 def conditional_at(x: Tensor, process: Process, source: Source, memory: Memory) -> Conditional:
@@ -26,7 +25,7 @@ def conditional_at(x: Tensor, process: Process, source: Source, memory: Memory) 
     with raising_not_psd():
         if settings.detach_test_caches.on():
             return memory.conditional(process, source, x.clone())
-        return ObservedProcess(process, source.part(slice(0, None))).frozen().at(x.clone())
+        return observed_since(process, source).frozen().at(x.clone())
 
 
 class _Covariances(NamedTuple):
@@ -81,17 +80,17 @@ class StateSpaceStrategy(DefaultPredictionStrategy):
     def _posterior(self, covariances: _Covariances, y: Tensor, mean: Tensor) -> tuple[Tensor, Any]:
         """How far the targets move the mean at the test points, and the covariance that is left there."""
         train, test, _ = covariances
-        if isinstance(train, PriorOperator) and isinstance(test, PriorOperator):
-            return self._smoothed(train.observing(y, mean), test)
+        described = process_and_source(train, y, mean)
+        if described is not None and isinstance(test, InterleavedOperator):  # the noise has coupled its outputs
+            test = test.joint()
+        if described is not None and isinstance(test, PriorOperator):
+            shift, covariance = posterior(conditional_at(test.x, *described, self.memory))
+            return shift, covariance.add_diagonal(test.noise) if test.noisy else covariance
         if all(isinstance(covariance, InterleavedOperator) for covariance in covariances):
             bases = _Covariances(*(covariance.base for covariance in covariances))
             shift, covariance = self._posterior(bases, train.by_output(y), train.by_output(mean))
             return train.by_row(shift), InterleavedOperator(covariance)
         return self._dense(covariances, y, mean)
-
-    def _smoothed(self, observed: ObservedProcess, test: PriorOperator) -> tuple[Tensor, LinearOperator]:
-        shift, covariance = posterior(conditional_at(test.x, observed.process, observed.observations, self.memory))
-        return shift, covariance.add_diagonal(test.noise) if test.noisy else covariance
 
     def _dense(self, covariances: _Covariances, y: Tensor, mean: Tensor) -> tuple[Tensor, LinearOperator]:
         """With L Lᵀ the covariance of the targets and W = L⁻¹ K(train, test), these are Wᵀ L⁻¹ y and K(test) − WᵀW."""

@@ -12,10 +12,12 @@ from linear_operator import to_dense, to_linear_operator
 from torch import Tensor
 
 from ..foundation.tensors import broadcast, readable
+from ..processes.mixing import Mixing
 from ..processes.process import Process
 from ..processes.timeline import Timelines
 from .errors import NoStateSpaceError, check_dense, warn_of_dense_algebra
 from .exact import DenseOperator, ExactOperator, convert, in_float64
+from .multitask import EVERY_OUTPUT, index_process, task_covariance, with_output_rows
 from .prior import covariance_operator
 from .stock import is_plain, stock_process
 
@@ -78,6 +80,21 @@ def _operation(kernel: Kernel) -> Any:
     return operator.mul if is_plain(kernel, stock.ProductKernel) else None
 
 
+_NODES = (
+    stock.ScaleKernel,
+    stock.AdditiveKernel,
+    stock.ProductKernel,
+    stock.MultitaskKernel,
+    stock.LCMKernel,
+    stock.IndexKernel,
+)
+
+
+def is_stock_node(kernel: Kernel) -> bool:
+    """Whether this is one of GPyTorch's kernels that have a process whenever their parts have one."""
+    return any(is_plain(kernel, cls) for cls in _NODES)
+
+
 # The process
 
 
@@ -99,7 +116,22 @@ def process_of(kernel: Kernel, columns: tuple[int, ...], tolerance: float | None
         return process_of(kernel.base_kernel, columns, tolerance).scaled(kernel.outputscale[..., None])
     if _operation(kernel) is not None:
         return joined_process(kernel, columns, tolerance)
+    if is_plain(kernel, stock.MultitaskKernel):  # it ignores the active_dims of its base
+        mixing = Mixing.correlated(EVERY_OUTPUT, task_covariance(kernel.task_covar_module))
+        return _unmixed(process_of(kernel.data_covar_module, columns, tolerance)).mixed(mixing)
+    if is_plain(kernel, stock.LCMKernel):
+        return functools.reduce(
+            Process.plus, (process_of(part, columns, tolerance) for part in kernel.covar_module_list)
+        )
+    if is_plain(kernel, stock.IndexKernel) and len(columns) == 1:
+        return index_process(kernel, columns[0])
     return stock_process(kernel, columns, tolerance)
+
+
+def _unmixed(process: Process) -> Process:
+    if process.mixings:
+        raise NoStateSpaceError("one of its terms is indexed by two sets of outputs")
+    return process
 
 
 def has_process(kernel: Kernel, columns: int) -> bool:
@@ -118,6 +150,8 @@ def joined_process(kernel: Kernel, columns: tuple[int, ...], tolerance: float | 
         process = functools.reduce(Process.plus, parts)
     else:
         name = "*".join("+".join(part.parts) for part in parts)
+        if sum(any(mixing.column != EVERY_OUTPUT for mixing in part.mixings) for part in parts) > 1:
+            raise NoStateSpaceError("one of its terms is indexed by two sets of outputs")
         process = functools.reduce(Process.multiplied, parts).named(name)
     if len(process.time_columns) > 1:
         raise NoStateSpaceError("its parts take their times from different columns")
@@ -177,7 +211,8 @@ def _in_state_space(
     process = kernel.process(columns) if skip_forward else process_of(kernel, columns)
     owner = next(our_kernels(kernel), None)
     timelines = None if owner is None else owner._timelines
-    return covariance_operator(Process(process.terms, params.get("diffuse", False), timelines), x1, x2)
+    process = Process(process.terms, params.get("diffuse", False), timelines)
+    return covariance_operator(*with_output_rows(process, x1, x2))
 
 
 def _picked(kernel: Kernel, x1: Tensor, x2: Tensor) -> tuple[Tensor, Tensor]:
@@ -194,11 +229,14 @@ def _through_forward(kernel: Kernel, x1: Tensor, x2: Tensor, params: dict[str, A
     wraps_ours = holds_our_kernel(kernel)
     if wraps_ours:
         result = convert(to_linear_operator(kernel.forward(x1, x2, **params)))
-        if isinstance(result, ExactOperator) and not (isinstance(result, DenseOperator) and result.rounded):
+        if isinstance(result, ExactOperator) and not isinstance(result, DenseOperator):
             return result
-        cause = getattr(result, "cause", "") or f"{type(kernel).__name__} turns a state-space kernel into a matrix"
+        if not isinstance(kernel, stock.MultitaskKernel | stock.LCMKernel):  # theirs is that of their base
+            cause = getattr(result, "cause", "") or f"{type(kernel).__name__} turns a state-space kernel into a matrix"
     if params.get("diffuse"):
         raise ValueError(f"diffuse=True needs a state-space kernel, but {cause}. Use diffuse=False.")
+    if wraps_ours and dtype == torch.float64:
+        return DenseOperator(in_float64(result, cause), cause=cause)
     batch = broadcast(kernel.batch_shape, x1.shape[:-2], x2.shape[:-2])
     check_dense((*batch, x1.shape[-2], x2.shape[-2]), cause)
     params = {name: value for name, value in params.items() if name != "diffuse"}

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ..foundation.tensors import broadcast
 from .component import Component, frozen
+from .forms.static import Unit
 from .mixing import Mixing
 from .term import Factor, Term
 from .timeline import Timeline, Timelines
@@ -150,7 +151,12 @@ class Process(NamedTuple):
         if self.mixings and other.mixings:
             raise _mixed_twice()
         terms = [
-            Term(left.factors + right.factors, left.scales + right.scales, name, left.mixing or right.mixing)
+            Term(
+                _without_units(left.factors + right.factors),
+                left.scales + right.scales,
+                name,
+                left.mixing or right.mixing,
+            )
             for left in self.terms
             for right in other.terms
         ]
@@ -214,6 +220,10 @@ class Process(NamedTuple):
         for term in self.terms:
             total = total + term.covariance(x1, x2, paired)
         return total
+
+
+def _without_units(factors: tuple[Factor, ...]) -> tuple[Factor, ...]:
+    return tuple(factor for factor in factors if not isinstance(factor.component, Unit)) or factors[:1]
 
 
 def _mixed_twice() -> ValueError:

@@ -20,6 +20,12 @@ class Constant(Component):
         return [Block([[1]], [[0]], [[p.constant]], [1])]
 
 
+class Unit(Constant):
+    """A constant whose variance is 1. It is there to be mixed over outputs, and it drops out of any product."""
+
+    label = "index"
+
+
 class Linear(Component):
     """A regression on each column, with coefficients of ``variance``: one for all, or one for each."""
 
