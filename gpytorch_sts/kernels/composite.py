@@ -4,12 +4,11 @@ import operator
 from typing import Any, Self
 
 import torch
-from gpytorch import kernels as stock
 from gpytorch.kernels import Kernel
 
 from ..foundation.arguments import number
-from ..operators.stock import TOLERANCE, is_plain, require_form
-from ..operators.trees import joined_process
+from ..operators.stock import TOLERANCE, require_form
+from ..operators.trees import is_stock_node, joined_process
 from ..processes.process import Process
 from .base import StateSpaceKernel, joins
 
@@ -83,8 +82,7 @@ def as_state_space(kernel: Kernel, *, tolerance: float = TOLERANCE) -> StateSpac
     if not 1e-15 <= number(tolerance, "tolerance") < 1:
         raise ValueError(f"tolerance must be from 1e-15 to below 1, not {tolerance!r}.")
     for module in kernel.modules():
-        is_join = any(is_plain(module, cls) for cls in (stock.ScaleKernel, stock.AdditiveKernel, stock.ProductKernel))
-        if isinstance(module, Kernel) and not isinstance(module, StateSpaceKernel) and not is_join:
+        if isinstance(module, Kernel) and not isinstance(module, StateSpaceKernel) and not is_stock_node(module):
             require_form(
                 module, max(module.ard_num_dims or 1, 1 if module.active_dims is None else len(module.active_dims))
             )

@@ -104,7 +104,7 @@ class Mixing(NamedTuple):
                 f"x names the output {column[is_stray][0].item()!r}. Outputs must be whole numbers from 0 to "
                 f"{self.outputs - 1}."
             )
-        return take(self.loadings.mT, index)
+        return take(self.loadings.mT, index if index.dim() == 1 else index[..., None, :])
 
     def covariance(self, x1: Tensor, x2: Tensor, paired: bool) -> Tensor:
         """Λ C Λᵀ between the rows' outputs: ``(*batch, N, M)``, or ``(*batch, N)`` for ``paired`` rows."""
