@@ -43,16 +43,10 @@ def holds_our_covariance(value: Any) -> bool:
 def exact_form(covariance: LinearOperator) -> ExactOperator:
     """The operator for a tree that holds one of our covariances. If that had to be made dense, a warning says why."""
     exact = convert(covariance)
-    if exact is not covariance and not isinstance(covariance, LazyCovariance | JitteredCovariance):
-        warn_if_dense(exact)
+    inner = exact.base if isinstance(exact, InterleavedOperator) else exact
+    if isinstance(inner, DenseOperator):
+        warn_of_dense_algebra(inner.cause)
     return exact
-
-
-def warn_if_dense(exact: ExactOperator) -> None:
-    if isinstance(exact, InterleavedOperator):
-        exact = exact.base
-    if isinstance(exact, DenseOperator) and exact.cause:
-        warn_of_dense_algebra(exact.cause)
 
 
 @convert.register

@@ -17,6 +17,10 @@ _ITERATIVE_SOLVERS = ("linear_operator.utils.linear_cg", "linear_operator.utils.
 ASKED_FOR = "the whole matrix was asked for, as by to_dense, covariance_matrix or rsample with base_samples"
 
 
+class Announced(str):
+    """A cause of dense algebra that the user has been told, so that no later step tells it again."""
+
+
 class NoStateSpaceError(ValueError):
     """A kernel has no finite state-space form. The message is a clause that says why."""
 
@@ -50,7 +54,8 @@ def _as_text(shape: tuple[int, ...]) -> str:
 
 
 def warn_of_dense_algebra(cause: str) -> None:
-    warnings.warn(f"This kernel uses dense O(N³) algebra, because {cause}.", stacklevel=2)
+    if cause and not isinstance(cause, Announced):
+        warnings.warn(f"This kernel uses dense O(N³) algebra, because {cause}.", stacklevel=2)
 
 
 def warn_if_iterative() -> None:

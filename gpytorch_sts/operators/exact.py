@@ -249,7 +249,7 @@ class ExactOperator(LinearOperator):
 def _cause(operator: ExactOperator, other: Any, verb: str) -> str:
     """Why the two have no O(N) form together."""
     for operand in (operator, other):
-        if isinstance(operand, DenseOperator) and operand.cause:
+        if isinstance(operand, DenseOperator):
             return operand.cause
     if isinstance(other, ExactOperator):
         return f"a state-space covariance is {verb} one on other times, or of another kind"

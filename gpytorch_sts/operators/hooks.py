@@ -21,7 +21,7 @@ from gpytorch.models import GP, ExactGP, exact_gp
 from linear_operator.operators import LinearOperator, SumLinearOperator
 from torch import Tensor
 
-from .conversion import exact_form, holds_our_covariance, warn_if_dense
+from .conversion import exact_form, holds_our_covariance
 from .distributions import leave_one_out_density, log_density
 from .exact import ExactOperator, convert
 from .kernel import call_kernel
@@ -73,9 +73,7 @@ def _call_model(original: Original, model: GP, *inputs: Any, **keywords: Any) ->
     covariance = prior.lazy_covariance_matrix
     if isinstance(covariance, LazyCovariance) or not holds_our_covariance(covariance):
         return prior
-    exact = convert(covariance)
-    warn_if_dense(exact)
-    return _with_covariance(prior, exact)
+    return _with_covariance(prior, exact_form(covariance))
 
 
 def _with_covariance(distribution: MultivariateNormal, covariance: ExactOperator) -> MultivariateNormal:

@@ -15,7 +15,7 @@ from ..foundation.tensors import broadcast, readable
 from ..processes.mixing import Mixing
 from ..processes.process import Process
 from ..processes.timeline import Timelines
-from .errors import NoStateSpaceError, check_dense, warn_of_dense_algebra
+from .errors import Announced, NoStateSpaceError, check_dense, warn_of_dense_algebra
 from .exact import DenseOperator, ExactOperator, convert, in_float64
 from .multitask import EVERY_OUTPUT, index_process, task_covariance, with_output_rows
 from .prior import covariance_operator
@@ -171,10 +171,12 @@ def covariance(
         skip_forward: for a call from the kernel's own ``forward``.
     """
     result = quiet_covariance(kernel, x1, x2, params, skip_forward)
-    if isinstance(result, DenseOperator) and result.cause and not vars(kernel).get("_said_dense"):
+    if not isinstance(result, DenseOperator):
+        return result
+    if not vars(kernel).get("_said_dense"):
         vars(kernel)["_said_dense"] = True
         warn_of_dense_algebra(result.cause)
-    return result
+    return DenseOperator(result.matrix, result.rounded, Announced(result.cause))
 
 
 def quiet_covariance(
