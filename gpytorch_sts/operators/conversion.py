@@ -43,9 +43,7 @@ def holds_our_covariance(value: Any) -> bool:
 def exact_form(covariance: LinearOperator) -> ExactOperator:
     """The operator for a tree that holds one of our covariances. If that had to be made dense, a warning says why."""
     exact = convert(covariance)
-    inner = exact.base if isinstance(exact, InterleavedOperator) else exact
-    if isinstance(inner, DenseOperator):
-        warn_of_dense_algebra(inner.cause)
+    warn_of_dense_algebra(exact.cause)
     return exact
 
 

@@ -53,7 +53,7 @@ def _as_text(shape: tuple[int, ...]) -> str:
     return " × ".join(f"{size:,}" for size in shape)
 
 
-def warn_of_dense_algebra(cause: str) -> None:
+def warn_of_dense_algebra(cause: str | None) -> None:
     if cause and not isinstance(cause, Announced):
         warnings.warn(f"This kernel uses dense O(N³) algebra, because {cause}.", stacklevel=2)
 

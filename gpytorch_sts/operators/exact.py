@@ -78,6 +78,9 @@ def whole_groups(index: Any, size: int, group: int) -> slice | None:
 class ExactOperator(LinearOperator):
     """linear_operator's interface, on top of a few methods that work in float64."""
 
+    cause: str | None = None
+    """For an operator that is dense, a clause that says why; empty if no faster form is to be expected."""
+
     # What a subclass defines
 
     def dense(self, cause: str = ASKED_FOR) -> Tensor:
@@ -249,7 +252,7 @@ class ExactOperator(LinearOperator):
 def _cause(operator: ExactOperator, other: Any, verb: str) -> str:
     """Why the two have no O(N) form together."""
     for operand in (operator, other):
-        if isinstance(operand, DenseOperator):
+        if isinstance(operand, ExactOperator) and operand.cause is not None:
             return operand.cause
     if isinstance(other, ExactOperator):
         return f"a state-space covariance is {verb} one on other times, or of another kind"
@@ -261,10 +264,9 @@ class DenseOperator(ExactOperator):
 
     Args:
         rounded: whether results are float32.
-        cause: why there is no faster form, as a clause; empty if none is to be expected.
     """
 
-    def __init__(self, matrix: Tensor, rounded: bool = False, cause: str = "") -> None:
+    def __init__(self, matrix: Tensor, rounded: bool = False, cause: str | None = "") -> None:
         super().__init__(matrix, rounded=rounded, cause=cause)
         self.matrix = matrix
         self.rounded = rounded

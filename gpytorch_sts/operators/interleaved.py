@@ -24,6 +24,7 @@ class InterleavedOperator(ExactOperator):
         super().__init__(base)
         self.base = base
         self.outputs = base.shape[-3]
+        self.cause = base.cause
 
     def by_output(self, values: Tensor) -> Tensor:
         """From ``(*batch, N T)`` to ``(*batch, T, N)``."""
