@@ -13,13 +13,7 @@ class Chunk(NamedTuple):
     x: Tensor
     """``(*batch, N, D)``"""
     y: Tensor
-    """``(*batch, N)``"""
-
-
-def _joined(chunks: list[Chunk]) -> Chunk:
-    if len(chunks) == 1:
-        return chunks[0]
-    return Chunk(join(*(chunk.x for chunk in chunks), dim=-2), join(*(chunk.y for chunk in chunks)))
+    """``(*batch, N)``, or ``(*batch, N, T)`` for several outputs."""
 
 
 class History:
@@ -27,10 +21,14 @@ class History:
 
     The tensors are private until ``lend`` hands them out, as ``train_inputs`` and ``train_targets`` must. From then
     until the next ``append``, the borrower may write to them, so ``revision`` compares them with a copy.
+
+    Args:
+        row_dim: the dimension of ``y`` that counts the rows, from the end.
     """
 
-    def __init__(self, x: Tensor, y: Tensor, lent: bool = False) -> None:
+    def __init__(self, x: Tensor, y: Tensor, lent: bool = False, row_dim: int = -1) -> None:
         self._chunks = [Chunk(x, y)]
+        self._row_dim = row_dim
         self.rows = x.shape[-2]
         self._revision = 0
         self._lent = lent or x.requires_grad or y.requires_grad  # an optimiser may hold those
@@ -45,7 +43,7 @@ class History:
         """For reading only."""
         if len(self._chunks) > 1:
             with torch.inference_mode(False):  # which also records gradients, should the data need them
-                self._chunks = [_joined(self._chunks)]
+                self._chunks = [self._joined(self._chunks)]
         return self._chunks[0]
 
     def since(self, row: int) -> Chunk:
@@ -56,11 +54,18 @@ class History:
         missing = self.rows - row
         for x, y in reversed(self._chunks):
             start = max(0, x.shape[-2] - missing)
-            latest.append(Chunk(x[..., start:, :], y[..., start:]))
+            latest.append(Chunk(x[..., start:, :], y.narrow(self._row_dim, start, x.shape[-2] - start)))
             missing -= x.shape[-2] - start
             if missing == 0:
                 break
-        return _joined(latest[::-1])
+        return self._joined(latest[::-1])
+
+    def _joined(self, chunks: list[Chunk]) -> Chunk:
+        if len(chunks) == 1:
+            return chunks[0]
+        x = join(*(chunk.x for chunk in chunks), dim=-2)
+        y = join(*(chunk.y for chunk in chunks), dim=self._row_dim)
+        return Chunk(x, y)
 
     def lend(self) -> Chunk:
         """All rows, for someone who may change them."""
@@ -95,7 +100,7 @@ class History:
         """A history with the same rows and revision, which goes its own way."""
         revision = self.revision()
         chunks = [Chunk(*self._as_last_seen)] if self._lent else list(self._chunks)
-        fork = History(*chunks[0])
+        fork = History(*chunks[0], row_dim=self._row_dim)
         fork._chunks = chunks
         fork.rows = self.rows
         fork._revision = revision

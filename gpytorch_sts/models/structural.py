@@ -4,7 +4,7 @@ import copy
 import functools
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import torch
@@ -23,21 +23,22 @@ from ..foundation.tensors import any_true, broadcast, join, per_row
 from ..kernels.base import StateSpaceKernel
 from ..kernels.composite import SumKernel
 from ..kernels.parameters import log_scale
-from ..operators.distributions import ExactNormal, covariance_of, observe
+from ..operators.distributions import ExactNormal, covariance_of, describe, observe
 from ..operators.errors import NoStateSpaceError, raising_not_psd
 from ..operators.posterior import posterior
 from ..operators.prior import PriorOperator
 from ..operators.strategy import conditional_at
 from ..operators.trees import columns_of, process_of
 from ..processes.conditional import Conditional
-from ..processes.memory import Memory, Source
+from ..processes.memory import Memory, Source, observed_since
 from ..processes.observed import ObservedProcess
 from ..processes.process import Process
+from ..processes.residuals import LeftOut
 from ..processes.timeline import Timelines
 from .diagnostics import Diagnostics, diagnose
 from .history import History
 from .inputs import Expected, as_test_inputs, as_training_data
-from .source import HistorySource, is_transparent
+from .source import HistorySource
 from .states import States, components_of, states_of
 
 
@@ -74,6 +75,9 @@ class StructuralGP(Saved, ExactGP):
 
     _caches = ("_memory", "_timelines")
     _history: History
+    _row_dim: ClassVar[int] = -1
+    """The dimension of the targets that counts the inputs."""
+    _source_class: ClassVar[type[HistorySource]] = HistorySource
 
     def __init__(
         self,
@@ -88,8 +92,8 @@ class StructuralGP(Saved, ExactGP):
         if not isinstance(kernel, Kernel):
             raise TypeError(f"kernel must be a kernel such as LocalLevelKernel(), not {kernel!r}.")
         with torch.inference_mode(False):  # the model may be trained later, outside that mode
-            x, y = as_training_data(train_x, train_y, ("train_x", "train_y"), Expected.by_kernel(kernel))
-            require_broadcast({"train_x": x.shape[:-2], "train_y": y.shape[:-1], "kernel": kernel.batch_shape})
+            x, y = self._as_data(train_x, train_y, ("train_x", "train_y"), Expected.by_kernel(kernel))
+            require_broadcast({"train_x": x.shape[:-2], "train_y": self._batch_of(y), "kernel": kernel.batch_shape})
             if diffuse and not x.shape[-2]:
                 raise ValueError(
                     "train_x is empty, and with diffuse=True there is no prior to predict from. Give data."
@@ -97,12 +101,12 @@ class StructuralGP(Saved, ExactGP):
             if likelihood is None:
                 likelihood = GaussianLikelihood(noise_constraint=log_scale(), batch_shape=kernel.batch_shape)
             super().__init__(None, None, likelihood)
-            self._history = History(x, y)
+            self._history = self._new_history(x, y)
             self.mean_module = ZeroMean() if mean is None else mean
             self.covar_module = kernel if isinstance(kernel, StateSpaceKernel) else SumKernel(kernel)
             self.diffuse = bool(diffuse)
             self.to(y.device, y.dtype)
-            self._history = History(x, y)
+            self._history = self._new_history(x, y)
             if self._has_fixed_noise:
                 self.likelihood.noise_covar.noise = as_tensor(self.likelihood.noise_covar.noise, "noise")
         self._check_noise()
@@ -111,7 +115,8 @@ class StructuralGP(Saved, ExactGP):
 
     def forward(self, x: Tensor) -> MultivariateNormal:
         """The prior at inputs `(*batch, M, D)`. A subclass may replace it, as for any `ExactGP`."""
-        return ExactNormal(self.mean_module(x), self.covar_module(x, diffuse=self.diffuse))
+        _, mean = self._source(self._history).rows_and_mean(x)
+        return self._normal(mean, self.covar_module(x, diffuse=self.diffuse))
 
     def __call__(self, *args: Any, **kwargs: Any) -> MultivariateNormal:
         if self.training or settings.prior_mode.on():
@@ -139,11 +144,10 @@ class StructuralGP(Saved, ExactGP):
         Returns:
             A distribution with a mean and a variance `(*batch, N)`, which are NaN where the observation is missing.
         """
-        observed = self._require_observed_process()
-        y = observed.observations.y
+        y = self._history.whole().y.flatten(self._row_dim)
         with raising_not_psd():
-            error, variance = observed.leave_one_out()
-        return ExactNormal((y - error).to(y.dtype), DiagLinearOperator(variance.to(y.dtype)))
+            error, variance = self._left_out()
+        return self._normal((y - error).to(y.dtype), DiagLinearOperator(variance.to(y.dtype)))
 
     def diagnostics(self, lags: int | None = None) -> Diagnostics:
         """Residuals, tests of them, and scores for outliers and level breaks.
@@ -156,7 +160,7 @@ class StructuralGP(Saved, ExactGP):
         """
         lags = None if lags is None else whole_number(lags, "lags", 1)
         with self._evaluating():
-            return diagnose(self._require_observed_process(), lags)
+            return self._diagnose(lags)
 
     # Questions about other points
 
@@ -179,7 +183,7 @@ class StructuralGP(Saved, ExactGP):
             if isinstance(observation_noise, bool | np.bool_) and not observation_noise:
                 return result
             if not isinstance(observation_noise, bool | np.bool_):
-                return self.likelihood(result, noise=self._noise(observation_noise, "observation_noise", x))
+                return self._plus_noise(result, observation_noise, x)
             if self._has_fixed_noise:
                 raise ValueError("With fixed noise, observation_noise must be the noise variances at x, not True.")
             return self.likelihood(result, x)
@@ -197,10 +201,11 @@ class StructuralGP(Saved, ExactGP):
         """
         with self._evaluating():
             mean, conditional = self._mean_and_conditional(self._inputs(x), self._memory)
-            components: dict[str, MultivariateNormal] = {**components_of(conditional)}
+            parts = components_of(conditional)
+        components = {name: self._normal(part.loc, part.lazy_covariance_matrix) for name, part in parts.items()}
         if not isinstance(self.mean_module, ZeroMean):
             name = "mean" if "mean" not in components else "mean_function"
-            components[name] = ExactNormal(mean.clone(), DiagLinearOperator(torch.zeros_like(mean)))
+            components[name] = self._normal(mean.clone(), DiagLinearOperator(torch.zeros_like(mean)))
         return components
 
     def states(self, x: Any, filtered: bool = False) -> States:
@@ -215,7 +220,7 @@ class StructuralGP(Saved, ExactGP):
         """
         with self._evaluating():
             _, conditional = self._mean_and_conditional(self._inputs(x), Memory(condense=False))
-            return states_of(conditional, filtered, self._history.first.y.dtype)
+            return states_of(self._once_an_input(conditional), filtered, self._history.first.y.dtype)
 
     # Changing the data
 
@@ -232,10 +237,10 @@ class StructuralGP(Saved, ExactGP):
         """
         known = self._history.first
         with torch.inference_mode(False):
-            x, y = as_training_data(x, y, ("x", "y"), self._expected)
+            x, y = self._as_data(x, y, ("x", "y"), self._expected)
             x = self._inputs(x)
             y = y.to(known.y)
-            require_broadcast({"x": x.shape[:-2], "y": y.shape[:-1], "the model": known.y.shape[:-1]})
+            require_broadcast({"x": x.shape[:-2], "y": self._batch_of(y), "the model": self._batch_of(known.y)})
             if self._has_fixed_noise != (noise is not None):
                 raise ValueError("noise must be given if the likelihood has fixed noise, and only then.")
             given = {} if noise is None else {"noise": self._noise(noise, "noise", x)}
@@ -266,7 +271,7 @@ class StructuralGP(Saved, ExactGP):
         inputs = old.x if inputs is None else _unwrapped(inputs)
         targets = old.y if targets is None else targets
         with torch.inference_mode(False):
-            x, y = as_training_data(inputs, targets, ("inputs", "targets"), self._expected)
+            x, y = self._as_data(inputs, targets, ("inputs", "targets"), self._expected)
             x = self._inputs(x)
             y = y.to(old.y)
         super().set_train_data(x, y, strict)
@@ -292,7 +297,7 @@ class StructuralGP(Saved, ExactGP):
             self._replace_history(self._history.whole().x, targets)
 
     def _replace_history(self, x: Tensor, y: Tensor) -> None:
-        self._history = History(x, y, lent=True)
+        self._history = self._new_history(x, y, lent=True)
         self._memory = Memory()
 
     # Saving
@@ -306,7 +311,7 @@ class StructuralGP(Saved, ExactGP):
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
         if "_history" in vars(self):
-            self._history = History(*vars(self)["_history"])
+            self._history = self._new_history(*vars(self)["_history"])
 
     def _save_to_state_dict(self, destination: dict[str, Any], prefix: str, keep_vars: bool) -> None:
         super()._save_to_state_dict(destination, prefix, keep_vars)
@@ -331,8 +336,7 @@ class StructuralGP(Saved, ExactGP):
         described = self._process_and_source()
         if described is None:
             return None
-        process, source = described
-        return ObservedProcess(process, source.part(slice(0, None)))
+        return observed_since(*described)
 
     def _require_observed_process(self) -> ObservedProcess:
         observed = self.observed_process()
@@ -343,15 +347,19 @@ class StructuralGP(Saved, ExactGP):
     def _process_and_source(self) -> tuple[Process, Source] | None:
         process = self._plain_process()
         if process is not None:
-            return process, HistorySource(self._history, self.mean_module, self.likelihood)
-        observed = observe(self._marginal(), self._history.whole().y)
-        if observed is None:
+            return process, self._source(self._history)
+        described = describe(self._marginal(), self._history.whole().y)
+        if described is None:
             return None
-        return observed.process._replace(timelines=self._timelines), observed.observations
+        process, source = described
+        return process._replace(timelines=self._timelines), source
+
+    def _source(self, history: History) -> HistorySource:
+        return self._source_class(history, self.mean_module, self.likelihood)
 
     def _plain_process(self) -> Process | None:
         """The process on the model's own inputs, unless a subclass or a module may do something that we cannot see."""
-        if not (self._keeps_forward and is_transparent(self.mean_module, self.likelihood)):
+        if not (self._keeps_forward and self._source(self._history).is_transparent):
             return None
         columns = tuple(range(self._history.first.x.shape[-1]))
         try:
@@ -372,7 +380,8 @@ class StructuralGP(Saved, ExactGP):
             raise _needs_state_space()
         process, source = described
         if isinstance(source, HistorySource):
-            return self.mean_module(x), conditional_at(x, process, source, memory)
+            rows, mean = source.rows_and_mean(x)
+            return mean, conditional_at(rows, process, source, memory)
         prior = self.forward(x)
         covariance = covariance_of(prior)
         if not isinstance(covariance, PriorOperator) or covariance.noisy:
@@ -385,9 +394,36 @@ class StructuralGP(Saved, ExactGP):
         except NoStateSpaceError:
             with settings.debug(False):  # or GPyTorch warns when x are the training inputs
                 result = super().__call__(x)
-            return ExactNormal(result.loc, result.lazy_covariance_matrix)
+            return self._normal(result.loc, result.lazy_covariance_matrix)
         shift, covariance = posterior(conditional)
-        return ExactNormal((mean + shift).to(covariance.dtype), covariance)
+        return self._normal((mean + shift).to(covariance.dtype), covariance)
+
+    # What differs in a model of several outputs
+
+    def _as_data(self, x: Any, y: Any, names: tuple[str, str], expected: Expected) -> tuple[Tensor, Tensor]:
+        return as_training_data(x, y, names, expected)
+
+    def _normal(self, mean: Tensor, covariance: Any) -> MultivariateNormal:
+        """The distribution to return for the process's rows."""
+        return ExactNormal(mean, covariance)
+
+    def _plus_noise(self, signal: MultivariateNormal, variances: Any, x: Tensor) -> MultivariateNormal:
+        return self.likelihood(signal, noise=self._noise(variances, "observation_noise", x))
+
+    def _once_an_input(self, conditional: Conditional) -> Conditional:
+        return conditional
+
+    def _left_out(self) -> LeftOut:
+        return self._require_observed_process().leave_one_out()
+
+    def _diagnose(self, lags: int | None) -> Diagnostics:
+        return diagnose(self._require_observed_process(), lags)
+
+    def _new_history(self, x: Tensor, y: Tensor, lent: bool = False) -> History:
+        return History(x, y, lent, self._row_dim)
+
+    def _batch_of(self, y: Tensor) -> torch.Size:
+        return y.shape[: self._row_dim]
 
     # Checks
 
@@ -402,7 +438,7 @@ class StructuralGP(Saved, ExactGP):
     @property
     def _expected(self) -> Expected:
         x, y = self._history.first
-        return Expected(broadcast(x.shape[:-2], y.shape[:-1], self.covar_module.batch_shape), x.shape[-1] == 1)
+        return Expected(broadcast(x.shape[:-2], self._batch_of(y), self.covar_module.batch_shape), x.shape[-1] == 1)
 
     def _inputs(self, values: Any) -> Tensor:
         x, y = self._history.first
@@ -430,8 +466,7 @@ class StructuralGP(Saved, ExactGP):
             if process is None:
                 observed = observe(self.likelihood(self.forward(x), x, **noise), y)
             else:
-                source = HistorySource(History(x, y), self.mean_module, self.likelihood)
-                observed = ObservedProcess(process._replace(timelines=None), source.part(slice(0, None)))
+                observed = observed_since(process._replace(timelines=None), self._source(self._new_history(x, y)))
             if observed is not None:
                 observed.check()
 

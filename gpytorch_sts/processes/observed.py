@@ -81,10 +81,14 @@ class ObservedProcess(NamedTuple):
         levels = [index for index, state in enumerate(state_layout(self.process, x)) if state.is_level]
         if not levels:
             return x.new_full((*self.batch_shape, self.observations.rows), torch.nan, dtype=torch.float64)
-        timeline = self.timeline
-        score, variance, unknown = self.at(timeline.sort(x, -2)).states("scores", only=levels[:1])
-        just_after = (score * variance.rsqrt()).masked_fill(unknown | (variance <= 0), torch.nan)[..., 0]
-        return timeline.unsort(torch.nn.functional.pad(just_after, (1, -1), value=torch.nan))
+        return self.jump_scores(x, levels[:1])[..., 0]
+
+    def jump_scores(self, x: Tensor, states: list[int]) -> Tensor:
+        """The same for a jump of each of some states, between the rows ``x (*batch, M, D)``: ``(*batch, M, m)``."""
+        timeline = self.process.timeline(x)
+        score, variance, unknown = self.at(timeline.sort(x, -2)).states("scores", only=states)
+        just_after = (score * variance.rsqrt()).masked_fill(unknown | (variance <= 0), torch.nan)
+        return timeline.unsort(torch.nn.functional.pad(just_after, (0, 0, 1, -1), value=torch.nan), -2)
 
     def check(self) -> None:
         """Raise now whatever a later computation would about the inputs."""
