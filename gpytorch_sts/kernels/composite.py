@@ -1,49 +1,44 @@
-"""Sums and products of kernels."""
+"""Sums and products of kernels, and ``as_state_space``."""
 
 import operator
-from typing import Any, Self
+from typing import Self
 
 import torch
 from gpytorch.kernels import Kernel
 
 from ..foundation.arguments import number
 from ..operators.stock import TOLERANCE, require_form
-from ..operators.trees import is_stock_node, joined_process
+from ..operators.trees import is_stock_node, joined_process, own_active_dims
 from ..processes.process import Process
 from .base import StateSpaceKernel, joins
+from .wrapper import Wrapper
+
+_ROUNDING = 1e-15
+"""No series in float64 is more accurate than this."""
 
 
-class _Composite(StateSpaceKernel):
+class _Composite(Wrapper):
     """Kernels joined by one operation: in state-space form if they all have one, and densely if not."""
-
-    def __init__(self, *kernels: Kernel, tolerance: float | None = None, **kwargs: Any) -> None:
-        if not kernels or not all(isinstance(kernel, Kernel) for kernel in kernels):
-            raise TypeError("Only kernels can be added and multiplied. To scale one, use gpytorch.kernels.ScaleKernel.")
-        super().__init__(**kwargs)
-        self.kernels = torch.nn.ModuleList(kernels)
-        self.tolerance = tolerance
 
     @classmethod
     def of(cls, *operands: Kernel) -> Self:
         """Join the operands, taking over the parts of those that are plain joins of the same kind."""
         kernels: list[Kernel] = []
-        for kernel in operands:
-            plain = type(kernel) is cls and not (kernel.name or kernel.tolerance or kernel.active_dims is not None)
-            kernels += kernel.kernels if plain else [kernel]
+        for operand in operands:
+            if type(operand) is cls and operand._is_plain:
+                kernels += operand.kernels
+            else:
+                kernels.append(operand)
         return cls(*kernels)
+
+    @property
+    def _is_plain(self) -> bool:
+        """Whether the kernel adds nothing to its parts."""
+        return not self.name and self.tolerance is None and own_active_dims(self) is None
 
     @property
     def is_stationary(self) -> bool:
         return all(kernel.is_stationary for kernel in self.kernels)
-
-    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
-        """A kernel that ``as_state_space`` has wrapped also loads what it saved before."""
-        names = list(self.kernels[0].state_dict()) if len(self.kernels) == 1 else []
-        learned = [name for name, _ in self.kernels[0].named_parameters()]
-        if not all(f"{prefix}kernels.0.{name}" in state_dict for name in learned):
-            found = {name: state_dict.pop(prefix + name) for name in names if prefix + name in state_dict}
-            state_dict.update({f"{prefix}kernels.0.{name}": value for name, value in found.items()})
-        super()._load_from_state_dict(state_dict, prefix, *args)
 
     def process(self, columns: tuple[int, ...]) -> Process:
         return joined_process(self, columns)
@@ -65,27 +60,57 @@ joins.update({operator.add: SumKernel, operator.mul: ProductKernel})
 
 
 def as_state_space(kernel: Kernel, *, tolerance: float = TOLERANCE) -> StateSpaceKernel:
-    """A kernel with the same covariance and the same parameters, whose training and prediction are O(N).
+    r"""The same kernel, with training and prediction in O(N).
 
-    Takes any tree of sums, products and ``ScaleKernel`` over this package's kernels and GPyTorch's ``MaternKernel``,
-    ``PeriodicKernel``, ``CosineKernel``, ``LinearKernel`` and ``ConstantKernel``.
+    It takes any tree of sums, products, `ScaleKernel`, `MultitaskKernel`, `LCMKernel` and `IndexKernel` over this
+    package's kernels and these of GPyTorch's:
+
+    - `MaternKernel`, `CosineKernel`, `LinearKernel` and `ConstantKernel`, whose forms are exact.
+    - `RBFKernel`, `SpectralMixtureKernel` and `PeriodicKernel`. For each, the form is a valid covariance $\tilde k$
+      with $|\tilde k(\tau) - k(\tau)| \le \text{tolerance} \cdot k(0)$ at every lag $\tau$, whatever its parameters.
+
+    The result shares its parameters with `kernel`, and stands for it: attributes such as `outputscale` and
+    `base_kernel`, `initialize`, priors, constraints and methods all reach the kernel inside. That kernel is
+    `kernels[0]`, so the parts of a wrapped sum of GPyTorch's are `kernels[0].kernels`.
 
     Args:
-        tolerance: the largest error of a ``PeriodicKernel``'s cosine series, relative to its variance. The number of
-            terms follows the lengthscale as it is learned. All other kernels are exact.
+        kernel: The kernel. Its parts that depend on time must all see the same single column.
+        tolerance: The largest error of a form that is not exact, relative to its variance. It may be from `1e-15`,
+            or `1e-10` for an RBF or a spectral mixture, to below 1. A larger one needs fewer states, and is faster.
+
+    Returns:
+        A kernel to use in the place of `kernel`. One of this package's that needs nothing is returned as it is.
 
     Raises:
-        ValueError: naming a kernel that has no state-space form.
+        ValueError: If a part has no state-space form, or none to this tolerance. The message names that part.
+
+    Example:
+        ```python
+        import gpytorch
+        import gpytorch_sts as sts
+
+        years, spots = sts.datasets.sunspots()
+        kernel = sts.as_state_space(gpytorch.kernels.ScaleKernel(gpytorch.kernels.RBFKernel()))
+        kernel.outputscale = 3000.0
+        kernel.base_kernel.lengthscale = 2.0
+        print(sts.StructuralGP(years, spots, kernel).log_likelihood())
+        ```
     """
     if not isinstance(kernel, Kernel):
         raise TypeError(f"kernel must be a GPyTorch kernel, not {type(kernel).__name__}.")
-    if not 1e-15 <= number(tolerance, "tolerance") < 1:
-        raise ValueError(f"tolerance must be from 1e-15 to below 1, not {tolerance!r}.")
-    for module in kernel.modules():
-        if isinstance(module, Kernel) and not isinstance(module, StateSpaceKernel) and not is_stock_node(module):
-            require_form(
-                module, max(module.ard_num_dims or 1, 1 if module.active_dims is None else len(module.active_dims))
-            )
-    if isinstance(kernel, StateSpaceKernel) and tolerance == TOLERANCE:
-        return kernel
-    return SumKernel(kernel, tolerance=None if tolerance == TOLERANCE else tolerance)
+    tolerance = number(tolerance, "tolerance")
+    if not _ROUNDING <= tolerance < 1:
+        raise ValueError(f"tolerance must be from {_ROUNDING} to below 1, not {tolerance!r}.")
+    if _require_forms(kernel, tolerance) or tolerance != TOLERANCE:
+        return SumKernel(kernel, tolerance=tolerance)
+    # Without a tolerance of its own, a wrapper dissolves in a sum, on which the keys of a saved state_dict depend.
+    return kernel if isinstance(kernel, StateSpaceKernel) else SumKernel(kernel)
+
+
+def _require_forms(module: torch.nn.Module, tolerance: float) -> bool:
+    """Refuse a tree with a part that has no form. Returns whether a part is still waiting to be given a tolerance."""
+    if isinstance(module, Kernel) and not isinstance(module, StateSpaceKernel) and not is_stock_node(module):
+        return require_form(module, tolerance)
+    nearer_tolerance = module.tolerance if isinstance(module, _Composite) else None
+    waiting = [_require_forms(child, nearer_tolerance or tolerance) for child in module.children()]
+    return any(waiting) and nearer_tolerance is None
