@@ -43,6 +43,9 @@ class _Composite(Wrapper):
     def process(self, columns: tuple[int, ...]) -> Process:
         return joined_process(self, columns)
 
+    def process_within(self, columns: tuple[int, ...], tolerance: float) -> Process:
+        return joined_process(self, columns, tolerance)
+
 
 class SumKernel(_Composite):
     """What ``+`` returns. The states of the parts stand side by side."""

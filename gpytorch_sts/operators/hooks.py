@@ -13,9 +13,10 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
-from gpytorch import settings
+import torch
+from gpytorch import Module, settings
 from gpytorch.distributions import MultivariateNormal
-from gpytorch.kernels import Kernel
+from gpytorch.kernels import Kernel, ScaleKernel
 from gpytorch.mlls import LeaveOneOutPseudoLikelihood
 from gpytorch.models import GP, ExactGP, exact_gp
 from linear_operator.operators import LinearOperator, SumLinearOperator
@@ -23,11 +24,12 @@ from torch import Tensor
 
 from .conversion import exact_form, holds_our_covariance
 from .distributions import leave_one_out_density, log_density
+from .draws import random_copy
 from .exact import ExactOperator, convert
 from .kernel import call_kernel
 from .lazy import LazyCovariance
 from .strategy import StateSpaceStrategy
-from .trees import HasProcess, holds_our_kernel
+from .trees import HasProcess, holds_our_kernel, own_active_dims
 
 Original = Callable[..., Any]
 
@@ -121,6 +123,22 @@ def _leave_one_out(original: Original, loss: Any, prior: MultivariateNormal, tar
     return loss._add_other_terms(total, params) / target.shape[-1]
 
 
+def _build_scale(
+    original: Original, kernel: ScaleKernel, base_kernel: Kernel, *arguments: Any, **keywords: Any
+) -> None:
+    """A ``ScaleKernel`` takes over the ``active_dims`` of its base. Those that a wrapper only shows stay inside."""
+    original(kernel, base_kernel, *arguments, **keywords)
+    if base_kernel.active_dims is not own_active_dims(base_kernel):
+        given = keywords.get("active_dims")
+        kernel.active_dims = None if given is None else torch.as_tensor(given)
+
+
+def _to_random_module(original: Original, module: Module) -> Module:
+    """Pyro's gradients reach every parameter, also in a sum or a product."""
+    ours = any(isinstance(part, HasProcess) for part in module.modules())
+    return random_copy(module) if ours else original(module)
+
+
 _HOOKS: list[tuple[Any, str, Callable[..., Any]]] = [
     (Kernel, "__call__", _call_kernel),
     (LinearOperator, "_mul_matrix", _multiply),
@@ -131,6 +149,8 @@ _HOOKS: list[tuple[Any, str, Callable[..., Any]]] = [
     (MultivariateNormal, "log_prob", _log_prob),
     (MultivariateNormal, "rsample", _rsample),
     (LeaveOneOutPseudoLikelihood, "forward", _leave_one_out),
+    (ScaleKernel, "__init__", _build_scale),
+    (Module, "to_random_module", _to_random_module),
 ]
 
 

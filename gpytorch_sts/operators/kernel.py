@@ -16,7 +16,7 @@ from ..foundation.tensors import broadcast
 from ..processes.process import Process
 from .lazy import LazyCovariance
 from .strategy import StateSpaceStrategy
-from .trees import HasProcess, columns_of, covariance, variances
+from .trees import HasProcess, columns_of, covariance, own_active_dims, variances
 
 
 def call_kernel(kernel: Kernel, x1: Tensor, x2: Tensor | None, diag: bool, params: dict[str, Any]) -> Any:
@@ -38,7 +38,7 @@ def _seen(kernel: Kernel, x: Tensor) -> Tensor:
     if not isinstance(x, Tensor):
         raise TypeError(f"A kernel takes x as a tensor, not {type(x).__name__}; StructuralGP takes arrays too.")
     x = x[:, None] if x.dim() == 1 else x
-    return x if kernel.active_dims is None else x[..., columns_of(kernel, tuple(range(x.shape[-1])))]
+    return x if own_active_dims(kernel) is None else x[..., columns_of(kernel, tuple(range(x.shape[-1])))]
 
 
 def _batch_shapes(module: torch.nn.Module) -> Iterator[torch.Size]:

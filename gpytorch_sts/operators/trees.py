@@ -32,6 +32,10 @@ class HasProcess:
         """The kernel with its present values, on these columns of ``x``. Its own ``active_dims`` have picked them."""
         raise NotImplementedError
 
+    def process_within(self, columns: tuple[int, ...], tolerance: float) -> Process:
+        """The same under an ``as_state_space``. A kernel that holds others passes its tolerance on to them."""
+        return self.process(columns)
+
     @property
     def keeps_forward(self) -> bool:
         """Whether that process is the kernel's covariance, which a subclass with its own ``forward`` may change."""
@@ -58,9 +62,14 @@ def holds_our_kernel(kernel: Kernel) -> bool:
     return next(our_kernels(kernel), None) is not None
 
 
+def own_active_dims(kernel: Kernel) -> Tensor | None:
+    """The columns that the kernel picks itself. A wrapper of ours also shows those that the kernel inside picks."""
+    return kernel._buffers["active_dims"] if isinstance(kernel, HasProcess) else kernel.active_dims
+
+
 def columns_of(kernel: Kernel, columns: tuple[int, ...]) -> tuple[int, ...]:
     """Those of ``columns`` that the kernel's ``active_dims`` pick."""
-    active = kernel.active_dims
+    active = own_active_dims(kernel)
     if active is None:
         return columns
     dims = active.reshape(-1).tolist() if readable(active) else kernel._active_dims
@@ -110,8 +119,7 @@ def process_of(kernel: Kernel, columns: tuple[int, ...], tolerance: float | None
     if isinstance(kernel, HasProcess):
         if not kernel.keeps_forward:
             raise NoStateSpaceError(f"{type(kernel).__name__} has its own forward")
-        if kernel.operation is None or tolerance is None:
-            return kernel.process(columns)
+        return kernel.process(columns) if tolerance is None else kernel.process_within(columns, tolerance)
     if is_plain(kernel, stock.ScaleKernel):  # it has taken over the active_dims of its base
         return process_of(kernel.base_kernel, columns, tolerance).scaled(kernel.outputscale[..., None])
     if _operation(kernel) is not None:
@@ -218,7 +226,7 @@ def _in_state_space(
 
 
 def _picked(kernel: Kernel, x1: Tensor, x2: Tensor) -> tuple[Tensor, Tensor]:
-    if kernel.active_dims is None:
+    if own_active_dims(kernel) is None:
         return x1, x2
     columns = columns_of(kernel, tuple(range(x1.shape[-1])))
     first = x1[..., columns]

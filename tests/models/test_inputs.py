@@ -167,7 +167,7 @@ REFUSED = {
     "p > q": lambda: sts.CARMAKernel(order=(1, 1)),
     "no argument 'variance'": lambda: sts.LocalLevelKernel(variance=1),
     "no parameter 'noise' to fix": lambda: sts.LocalLevelKernel().fix("noise"),
-    "RBFKernel has no finite": lambda: sts.as_state_space(stock.ScaleKernel(stock.RBFKernel()) + stock.MaternKernel()),
+    "RQKernel has no finite": lambda: sts.as_state_space(stock.ScaleKernel(stock.RQKernel()) + stock.MaternKernel()),
     "too few observations": lambda: model([0], [1.0]).predict([5]),
     "Too few observations": lambda: sts.fit(model([0, 1], [1.0, 2.0])),
     "only missing values": lambda: sts.fit(model(y=Y * np.nan)),
