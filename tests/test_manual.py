@@ -54,23 +54,28 @@ def test_every_public_name_is_in_the_reference():
     assert [name for name in sts.__all__ if not re.search(rf"::: gpytorch_sts\.{name}\b", text)] == []
 
 
-def documented():
-    """Every public class, function, method and property, by name."""
-    objects = reference.public_objects()
-    for name, value in list(objects.items()):
-        objects.update({f"{name}.{key}": member for key, member in reference.public_members(value).items()})
-    return objects
+def docstrings():
+    """Of every public class, function, method and property, by name."""
+    texts = {}
+    for name, value in reference.public_objects().items():
+        texts[name] = value.__doc__ or ""
+        for member_name, member in reference.public_members(value).items():
+            texts[f"{name}.{member_name}"] = member.docstring.value
+    return texts
 
 
-def example_of(value):
-    blocks = re.findall(r"^( *```python\n.*?) *```", value.__doc__ or "", re.DOTALL | re.MULTILINE)
+def example_in(docstring):
+    blocks = re.findall(r"^( *```python\n.*?) *```", docstring, re.DOTALL | re.MULTILINE)
     return "\n".join(textwrap.dedent(block).removeprefix("```python") for block in blocks)
 
 
+EXAMPLES = {name: example_in(docstring) for name, docstring in docstrings().items() if "```python" in docstring}
+
+
 @pytest.mark.filterwarnings("error::UserWarning")
-@pytest.mark.parametrize("name", [name for name, value in documented().items() if example_of(value)])
+@pytest.mark.parametrize("name", EXAMPLES)
 def test_the_example_of_each_docstring_runs(name, as_a_new_user):
-    exec(example_of(documented()[name]), {"__name__": "example"})
+    exec(EXAMPLES[name], {"__name__": "example"})
 
 
 def test_formulas_become_mathml_or_stop_the_build():

@@ -220,3 +220,9 @@ def test_a_horizon_past_the_last_date_is_refused():
 def test_nanoseconds_stay_apart():
     index = pd.date_range("2024", periods=12, freq="250ns", unit="ns")
     assert list(pose(on(undeclared(index[:9])), 3).future) == list(index[9:])
+
+
+@pytest.mark.parametrize("freq", ["2h", "6h", "24h"])
+def test_steps_of_absolute_time_stay_so_over_a_clock_change(freq):
+    index = pd.date_range(end="2021-03-31", periods=44, freq=freq, tz="UTC").tz_convert("Europe/Berlin")
+    assert list(pose(on(undeclared(index[:42])), 2).future) == list(index[42:])

@@ -20,8 +20,6 @@ _HOURS_THAT_SHOW_A_PATTERN = 500
 """Three weeks, even for a business that is nearly always open."""
 _LABELS_THAT_SHOW_A_STEP = 3
 _NANOSECONDS_A_DAY = 1000 * DAY
-_SHIFTED_TIMES = 1.5
-"""Times that are fixed in UTC are twice as many on a clock that changes. Chance does not make them this many more."""
 
 
 def calendar_of(index: pd.Index) -> Calendar:
@@ -106,11 +104,13 @@ def _of_zoned_dates(index: pd.DatetimeIndex, freq: Any) -> Calendar:
     """Days and opening hours keep to the local clock. Hours without a break keep to absolute time."""
     absolute = index.tz_convert(None)
     local = index.tz_localize(None).unique().sort_values()
-    if len(local) < 2 or _times_of_day(absolute) < _times_of_day(local) / _SHIFTED_TIMES:
+    absolute_step = common_step(microseconds(absolute))
+    local_step = common_step(microseconds(local))
+    is_fixed_in_utc = absolute_step > local_step and _times_of_day(absolute) <= _times_of_day(local)
+    if is_fixed_in_utc or len(local) == 1:
         return Zoned(_of_plain_dates(absolute, freq), index.tz, "UTC")
     calendar = _of_plain_dates(local, freq)
-    local_step = common_step(microseconds(local))
-    if isinstance(calendar, Elapsed) and local_step < DAY and local_step <= common_step(microseconds(absolute)):
+    if isinstance(calendar, Elapsed) and local_step < DAY and local_step <= absolute_step:
         return Zoned(Elapsed(absolute), index.tz, "UTC")
     return Zoned(calendar, index.tz, index.tz)
 

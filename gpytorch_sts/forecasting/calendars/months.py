@@ -105,7 +105,10 @@ _MOST_DAYS_A_MONTH = 10
 """With more, the week matters as well, and the series is better read as days with gaps."""
 _WEEKLY = 0.8
 """If this share of the dates has another exactly a week later, they follow the week and not the month."""
+_MORE_OFTEN_THAN_NOT = 0.6
+"""The share of its days that a rule must find in the series, which may also have missing rows."""
 _NEARLY_ALL = 0.9
+"""The share of the dates that the rules must explain between them."""
 _SHORTEST_MONTH = 28
 
 
@@ -145,7 +148,7 @@ def _rules_that_cover(midnights: np.ndarray) -> list[Rule]:
     for rule in (*fixed_rules(dates), *moving_rules(dates)):
         days = picked_by(rule, months)
         days = days[(midnights[0] <= days) & (days <= midnights[-1])]
-        if np.isin(days, midnights).mean() >= _USUALLY:
+        if np.isin(days, midnights).mean() >= _MORE_OFTEN_THAN_NOT:
             picks[rule] = set(days)
     chosen = []
     unexplained = set(midnights)

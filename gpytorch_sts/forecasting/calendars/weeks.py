@@ -25,7 +25,7 @@ _RARELY = 0.2
 """A slot with a row in at most this share of the cycles is closed, as Sundays are for a shop that opens in Advent."""
 _LEAST_FILL = 0.5
 """Of the other slots. With fewer rows than this, a series is sparse, and its empty slots say little."""
-_BY_CHANCE = 0.1
+_BY_CHANCE = 0.005
 """The greatest probability with which rows that are missing at random may pass for a pattern."""
 
 
@@ -90,13 +90,24 @@ def _closed_slots(positions: np.ndarray, size: int) -> np.ndarray:
     chances[: positions[0] % size] -= 1
     chances[positions[-1] % size + 1 :] -= 1
     is_closed = (chances >= 2) & (rows <= _RARELY * chances)
-    if not is_closed.any() or rows[~is_closed].sum() <= _LEAST_FILL * chances[~is_closed].sum():
+    open_rows = rows[~is_closed].sum()
+    open_chances = chances[~is_closed].sum()
+    if not is_closed.any() or open_rows <= _LEAST_FILL * open_chances:
         return np.zeros(size, bool)
-    # P(some choice of that many slots is so empty) ≤ C(size, closed) · P(Binomial(their chances, fill) ≤ their rows)
+    if open_rows == open_chances:  # no other row is missing
+        return is_closed
+    return is_closed & _is_beyond_chance(rows, chances, is_closed)
+
+
+def _is_beyond_chance(rows: np.ndarray, chances: np.ndarray, is_closed: np.ndarray) -> bool:
+    """Whether rows that are missing at random would hardly leave any choice of that many slots so empty.
+
+    P ≤ C(slots, closed slots) · P(Binomial(their chances, the fill of all slots) ≤ their rows)
+    """
     fill = rows.sum() / chances.sum()
     probability = scipy.special.bdtr(rows[is_closed].sum(), chances[is_closed].sum(), fill)
-    log_choices = math.lgamma(size + 1) - math.lgamma(is_closed.sum() + 1) - math.lgamma((~is_closed).sum() + 1)
-    return is_closed & (probability <= _BY_CHANCE * math.exp(-log_choices))
+    log_choices = math.lgamma(len(rows) + 1) - math.lgamma(is_closed.sum() + 1) - math.lgamma((~is_closed).sum() + 1)
+    return bool(probability <= _BY_CHANCE * math.exp(-log_choices))
 
 
 class WeeklyPattern(Calendar):
