@@ -11,14 +11,18 @@ import gpytorch_sts as sts
 
 
 def simulate(count: int, length: int) -> pd.DataFrame:
-    rng, months = np.random.default_rng(0), np.arange(length)
-    season = rng.uniform(0, 0.3, (count, 1)) * np.sin(np.pi * months / 6 + rng.uniform(0, 6, (count, 1)))
-    y = np.exp(rng.normal(0.002, 0.03, (count, length)).cumsum(1) + season + rng.normal(4, 0.05, (count, length)))
+    """Series whose logs are a random walk with drift, a yearly wave and noise."""
+    rng = np.random.default_rng(0)
+    amplitudes = rng.uniform(0, 0.3, (count, 1))
+    phases = rng.uniform(0, 6, (count, 1))
+    seasons = amplitudes * np.sin(np.pi * np.arange(length) / 6 + phases)
+    walks = rng.normal(0.002, 0.03, (count, length)).cumsum(1)
+    y = np.exp(4 + walks + seasons + rng.normal(0, 0.05, (count, length)))
     ds = np.tile(pd.date_range("2018", periods=length, freq="MS"), count)
     return pd.DataFrame({"unique_id": np.repeat(np.arange(count), length), "ds": ds, "y": y.ravel()})
 
 
-if __name__ == "__main__":
+def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--series", type=int, default=10_000)
     parser.add_argument("--length", type=int, default=60)
@@ -28,4 +32,10 @@ if __name__ == "__main__":
     with Client(n_workers=arguments.workers, threads_per_worker=1, host="127.0.0.1", dashboard_address=None) as client:
         start = time.perf_counter()
         result = sts.forecast_many(frame, 12, client=client)
-        print(f"{time.perf_counter() - start:.0f} s; {result.dropna(subset='error').unique_id.nunique()} series failed")
+        seconds = time.perf_counter() - start
+    failures = result.dropna(subset="error")["unique_id"].nunique()
+    print(f"{seconds:.0f} s; {failures} series failed")
+
+
+if __name__ == "__main__":
+    main()

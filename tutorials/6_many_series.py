@@ -10,7 +10,8 @@ import pandas as pd
 
 import gpytorch_sts as sts
 
-rng, months = np.random.default_rng(0), np.arange(72)
+rng = np.random.default_rng(0)
+months = np.arange(72)
 seasons = rng.uniform(0, 12, (12, 1)) * np.sin(np.pi * months / 6 + rng.uniform(0, 6, (12, 1)))
 sales = 100 + rng.normal(0.2, 1.5, (12, 72)).cumsum(1) + seasons + rng.normal(0, 2, (12, 72))
 sales[1, :30] = np.nan  # opened later
@@ -22,16 +23,35 @@ print(result.dropna(subset="error").groupby("unique_id").error.first())
 
 figure, axes = plt.subplots(2, 2, figsize=(9, 5), sharex=True, layout="constrained")
 for ax, name in zip(axes.flat, wide, strict=False):
-    own = result[result.unique_id == name]
+    rows = result[result.unique_id == name]
     ax.plot(wide.index, wide[name], color="0.3", lw=1)
-    ax.plot(own.ds, own["mean"])
-    ax.fill_between(own.ds, own.lower, own.upper, alpha=0.25)
+    ax.plot(rows.ds, rows["mean"])
+    ax.fill_between(rows.ds, rows.lower, rows.upper, alpha=0.25)
     ax.set_title(name)
 plt.show()
 
 # %% [markdown]
 # On a cluster, pass `client=dask.distributed.Client(...)`. The frame may then be a Dask frame too.
 #
+# ## Regressors
+#
+# Two of the shops run a promotion now and then, which sells 25 more. The column that says so is named in `regressors`,
+# and `future` holds its values over the horizon. Here only the first shop plans one, in the second month.
+
+# %%
+two_shops = frame[frame.unique_id.isin(["shop 0", "shop 2"])].copy()
+two_shops["promotion"] = rng.random(len(two_shops)) < 0.1
+two_shops["y"] += 25 * two_shops["promotion"]
+plans = pd.DataFrame(
+    {
+        "unique_id": np.repeat(["shop 0", "shop 2"], 3),
+        "ds": np.tile(pd.date_range("2025", periods=3, freq="MS"), 2),
+        "promotion": [False, True, False, False, False, False],
+    }
+)
+print(sts.forecast_many(two_shops, 3, regressors=["promotion"], future=plans))
+
+# %% [markdown]
 # ## One model of your own for all of them
 #
 # With a `batch_shape`, each series has its own parameters, and `fit` treats each as a problem of its own.
@@ -42,7 +62,8 @@ fitted = sts.fit(sts.StructuralGP(months, sales, kernel, diffuse=True))
 print(fitted)
 
 figure, ax = plt.subplots(figsize=(6, 3.2), layout="constrained")
-noise, error = fitted.parameters["likelihood.noise"], fitted.standard_errors()["likelihood.noise"]
+noise = fitted.parameters["likelihood.noise"]
+error = fitted.standard_errors()["likelihood.noise"]
 ax.errorbar(range(12), noise[:, 0], 2 * error[:, 0], fmt="o", label="estimate ± 2 standard errors")
 ax.axhline(4, color="0.3", ls="--", label="true")
 ax.set(xlabel="shop", ylabel="noise variance")

@@ -46,7 +46,7 @@ def _is_of_pandas(ax: Any) -> bool:
 def _duration_scale(ax: Any) -> float:
     """Of the ticks of pandas' axis of durations, in a nanosecond."""
     unit = getattr(ax.xaxis.get_major_formatter(), "unit", "ns")
-    return np.timedelta64(1, "ns") / np.timedelta64(1, unit)
+    return 1 / pd.Timedelta(1, unit).value
 
 
 def label_time(ax: Any, index: pd.Index) -> None:

@@ -88,7 +88,7 @@ class Problem(NamedTuple):
         """For each regressor, whether it is zero at every observation, but not all through the horizon."""
         count = len(self.history)
         observed = self.x[:count][self.history.notna().to_numpy(), 1:]
-        return ~observed.any(axis=0) & self.x[count:, 1:].any(axis=0)
+        return np.asarray(~observed.any(axis=0) & self.x[count:, 1:].any(axis=0))
 
     def extended(self, y: Any, horizon: Any = None, regressors: Any = None, future_regressors: Any = None) -> "Problem":
         """This problem after more observations.

@@ -6,6 +6,8 @@ import re
 from latex2mathml.converter import convert
 
 _FORMULA = re.compile(r'<(span|div) class="arithmatex">(.*?)</\1>', re.DOTALL)
+_FUNCTION = re.compile(r"(<mi>[a-z]{2,}</mi>)(?=<m[int]|<msu[bp]|<mfrac)")
+"""A name such as log, with its argument right after it. The converter leaves no space between them."""
 _CODE = re.compile(r"<code.*?</code>", re.DOTALL)
 
 
@@ -24,4 +26,4 @@ def _mathml(formula: re.Match) -> str:
     mathml = convert(latex, display="block" if formula[1] == "div" else "inline")
     if unknown := re.search(r">(\\[a-zA-Z]+)<", mathml):
         raise ValueError(f"The formula {latex!r} uses {unknown[1]}, which has no MathML form. Write it another way.")
-    return mathml
+    return _FUNCTION.sub(r'\1<mspace width="0.17em"></mspace>', mathml)

@@ -13,6 +13,8 @@ import griffe
 import gpytorch_sts as sts
 
 _TITLES = {"kernels": "Kernels", "likelihoods": "Likelihoods", "models": "Models", "forecasting": "Forecasting"}
+_FIRST = ("StateSpaceKernel", "StructuralGP", "fit", "forecast", "Forecast")
+"""These open their pages. The other names follow as `__all__` has them."""
 _RESULTS = "Results"
 _OTHER = "Data and settings"
 _RESULTS_INTRODUCTION = "Methods return these objects. You do not import or make them yourself.\n"
@@ -28,7 +30,7 @@ _INTERNAL_MEMBERS = {
 def public_objects() -> dict[str, Any]:
     """Each public class and function by its name. A public module stands for the names that it exports."""
     objects = {}
-    for name in sts.__all__:
+    for name in dict.fromkeys([*_FIRST, *sts.__all__]):
         value = getattr(sts, name)
         if inspect.ismodule(value):
             objects.update({f"{name}.{member}": getattr(value, member) for member in value.__all__})

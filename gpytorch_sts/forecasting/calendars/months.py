@@ -101,7 +101,7 @@ class Months(Calendar):
 _RECENT_MONTHS = 24
 """The pattern is read from these, so that it follows a change of schedule."""
 _LEAST_MONTHS = 4
-_MOST_DAYS_A_MONTH = 10
+_MOST_DAYS_A_MONTH = 8
 """With more, the week matters as well, and the series is better read as days with gaps."""
 _WEEKLY = 0.8
 """If this share of the dates has another exactly a week later, they follow the week and not the month."""
