@@ -11,6 +11,7 @@ import unicodedata
 import numpy as np
 import pandas as pd
 
+from .clock_text import day_and_clock, time_of_day, with_clocks
 from .warning import warn
 
 _MONTHS = [
@@ -32,7 +33,6 @@ _MONTH_NUMBERS = {name[:length]: number for number, name in enumerate(_MONTHS, 1
 _NUMBER = re.compile(r"[-+]?[\d,]*\.?[\d,]*(e[-+]?\d+)?")
 _YEAR_OR_MONTH = re.compile(r"[12]\d{3}|[01]?\d\.[12]\d{3}")
 _ISO = re.compile(r"\d{4}-\d\d(-\d\d([ T]\d\d:[\d:.]+)?)?")
-_CLOCK = re.compile(r"(?:(?<=\d)t|[\s,]+(?:at )?)(\d\d?(?::\d\d.*|\s?[ap]\.?m\.?))$")
 _WEEKDAY = re.compile(r"\b(mon|tues?|wed(nes)?|thu(rs?)?|fri|sat(ur)?|sun)(day)?\b")
 _FILLER = re.compile(r"(?<=\d)(st|nd|rd|th)\b|\bof\b|[年月日]")
 _FIELD = re.compile(r"\d+|[^\W\d]+")
@@ -49,10 +49,6 @@ class DateOrderWarning(UserWarning, ValueError):
     """Dates had two readings, and the evenly spaced one was taken. Where warnings are errors, it is a ValueError."""
 
 
-def mixed_zones(name: str) -> ValueError:
-    return ValueError(f"{name} mixes dates with and without a time zone. Give all of them one, or none.")
-
-
 def parsed(text: pd.Index, name: str) -> pd.Index:
     """Labels as dates or, for quarters and years, as periods. A month or a week becomes its first day."""
     if _ISO.fullmatch(text[0]) and (dates := _as_iso(text)) is not None:
@@ -63,13 +59,18 @@ def parsed(text: pd.Index, name: str) -> pd.Index:
             f"{name} holds numbers as text, such as {text[0]!r}. Convert them with pandas.to_numeric, or, if they "
             "are dates, with pandas.to_datetime and a format."
         )
-    days, clocks = zip(*map(_day_and_clock, labels), strict=True)
+    days, clocks = zip(*map(day_and_clock, labels), strict=True)
     codes, distinct = pd.factorize(np.array(days, object))
     examples = text[np.unique(codes, return_index=True)[1]]
     dates = _read([_fields(day) for day in distinct], examples, name)[codes]
     if not any(clocks):
         return dates
-    return _with_clocks(dates, clocks, text, name)
+    codes, distinct = pd.factorize(np.array(clocks, object))
+    times = [time_of_day(clock) for clock in distinct]
+    is_unread = np.array([time is None for time in times])[codes] | isinstance(dates, pd.PeriodIndex)
+    if is_unread.any():
+        raise _unreadable(text[is_unread][0], name)
+    return with_clocks(dates, times, codes, name)
 
 
 def _as_iso(text: pd.Index) -> pd.DatetimeIndex | None:
@@ -78,12 +79,6 @@ def _as_iso(text: pd.Index) -> pd.DatetimeIndex | None:
         return None
     dates = pd.to_datetime(text, format="ISO8601", errors="coerce")
     return None if dates.hasnans else dates
-
-
-def _day_and_clock(label: str) -> tuple[str, str]:
-    if clock := _CLOCK.search(label):
-        return label[: clock.start()], clock[1]
-    return label, ""
 
 
 def _fields(day: str) -> list[str]:
@@ -222,34 +217,3 @@ def _is_far_fetched(order: str, readings: dict[str, np.ndarray]) -> bool:
 def _is_even(dates: np.ndarray) -> bool:
     gaps = np.diff(np.unique(dates)).astype(float)
     return len(gaps) == 0 or bool(1 / _EVEN_ENOUGH <= gaps.mean() / np.median(gaps) <= _EVEN_ENOUGH)
-
-
-def _with_clocks(days: pd.Index, clocks: tuple[str, ...], text: pd.Index, name: str) -> pd.DatetimeIndex:
-    """Days plus their times of day. Labels with different offsets from UTC give dates in UTC."""
-    codes, distinct = pd.factorize(np.array(clocks, object))
-    moments = []
-    for code, clock in enumerate(distinct):
-        try:
-            moments.append(_on_the_first_day(clock))
-        except ValueError:
-            raise _unreadable(text[codes == code][0], name) from None
-    offsets = {moment.utcoffset() for moment in moments}
-    if None in offsets and len(offsets) > 1:
-        raise mixed_zones(name)
-    if isinstance(days, pd.PeriodIndex):
-        raise _unreadable(text[0], name)
-    since_midnight = np.array([moment.as_unit("us").asm8 - np.datetime64(0, "us") for moment in moments])
-    dates = days + since_midnight[codes]
-    if None in offsets:
-        return dates
-    dates = dates.tz_localize("UTC")
-    return dates.tz_convert(datetime.timezone(offsets.pop())) if len(offsets) == 1 else dates
-
-
-def _on_the_first_day(clock: str) -> pd.Timestamp:
-    """A time of day, with its offset if it has one, on 1 January 1970. The day ends at 24:00."""
-    if clock.startswith("24:00"):
-        return pd.Timestamp(f"1970-01-02 00:00{clock[5:].upper()}")
-    if re.search(r"[a-z]{3,}", clock.replace("utc", "").replace("gmt", "")):
-        raise ValueError("The short name of a zone, such as CST, has several meanings.")
-    return pd.Timestamp(f"1970-01-01 {clock.upper()}")

@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 
 from ..foundation.arguments import as_numbers
-from .date_text import mixed_zones, parsed
+from .clock_text import mixed_zones
+from .date_text import parsed
 
 _READY = (pd.DatetimeIndex, pd.PeriodIndex, pd.TimedeltaIndex, pd.RangeIndex)
 

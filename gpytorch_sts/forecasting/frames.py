@@ -89,15 +89,28 @@ def dated_by_ds(frame: pd.DataFrame) -> pd.DataFrame:
     return frame.set_index("ds") if "ds" in frame.columns else frame
 
 
+def as_pandas_target(y: Any) -> Any:
+    """`y` as a pandas frame or Series, unless it is an array."""
+    if isinstance(y, dict):
+        return pd.DataFrame(y) if "y" in y else pd.Series(y)
+    return as_pandas(y)
+
+
+def filled_rows(y: pd.Series | pd.DataFrame) -> np.ndarray | slice:
+    """The rows with a time or a value. Spreadsheets leave rows that have neither."""
+    series = _target_of(y) if isinstance(y, pd.DataFrame) else y
+    if isinstance(series.index, pd.MultiIndex) or not series.index.hasnans:
+        return slice(None)
+    return series.index.notna() | series.notna().to_numpy()
+
+
 def as_series(y: Any) -> pd.Series:
     """Floats on an index of times, in the order given. They share no memory with `y`."""
-    y = as_pandas(y)
-    if isinstance(y, dict):
-        y = pd.DataFrame(y) if "y" in y else pd.Series(y)
+    y = as_pandas_target(y)
     if isinstance(y, pd.DataFrame):
         y = _target_of(y)
-    if isinstance(y, pd.Series) and not isinstance(y.index, pd.MultiIndex) and y.index.hasnans:
-        y = y[y.index.notna() | y.notna().to_numpy()]  # without the empty rows that spreadsheets leave
+    if isinstance(y, pd.Series):
+        y = y.iloc[filled_rows(y)]
     values = as_floats(y, "y")
     if values.shape[1:] == (1,):
         values = values[:, 0]

@@ -32,7 +32,7 @@ def future_of(horizon: Any, index: pd.Index, calendar: Calendar, between_steps: 
     A named date has the time of the step that contains it. If `between_steps`, a time of day keeps its place between
     steps that are shorter than a day.
     """
-    horizon = as_pandas(horizon)
+    horizon = horizon.numpy(force=True) if isinstance(horizon, Tensor) else as_pandas(horizon)
     if np.ndim(horizon) == 0:
         future = _next_steps(checked_horizon(horizon), calendar)
         return future, calendar.times(future)

@@ -81,6 +81,8 @@ def joined(indexes: list[pd.Index]) -> pd.Index:
         indexes = [
             index if dated else missing.repeat(len(index)) for index, dated in zip(indexes, is_dated, strict=True)
         ]
+    if len({str(index.tz) for index in indexes if getattr(index, "tz", None)}) > 1:
+        indexes = [index.tz_convert("UTC") if getattr(index, "tz", None) else index for index in indexes]
     if len({getattr(index, "unit", None) for index in indexes} - {None}) > 1:
         indexes = [index.as_unit("us") if hasattr(index, "unit") else index for index in indexes]
     return indexes[0].append(indexes[1:])
@@ -97,7 +99,7 @@ class _Source:
         self.request = request
         self.ds = pd.Index(frame["ds"].array)
         self.y = frame["y"].array
-        self.regressors = frame[request.regressors]
+        self.frame = frame
         self.future = future
         self.future_rows = None
         if future is not None and "unique_id" in future.columns:
@@ -107,11 +109,11 @@ class _Source:
         if pd.isna(name):
             raise ValueError("unique_id is missing in these rows. Give every row the name of its series.")
         request = self.request
-        y = pd.Series(self.y[rows], self.ds[rows], copy=False)
         if self.future is None:
+            y = pd.Series(self.y[rows], self.ds[rows], copy=False)  # a frame would take longer to cut
             return pose(y, request.horizon, holidays=request.holidays)
-        past = self.regressors.iloc[rows].reset_index(drop=True)
-        return pose(y, request.horizon, past, self._future_of(name, self.future), request.holidays)
+        future = self._future_of(name, self.future)
+        return pose(self.frame.iloc[rows], request.horizon, request.regressors, future, request.holidays)
 
     def _future_of(self, name: Any, future: pd.DataFrame) -> pd.DataFrame:
         if self.future_rows is None:

@@ -8,7 +8,7 @@ import pandas as pd
 
 from .calendars import calendar_of, local_dates
 from .dates import in_one_unit
-from .frames import as_pandas, as_series
+from .frames import as_pandas_target
 from .holidays import Holidays, checked_holidays, holidays_at
 from .horizon import future_of
 from .regressors import (
@@ -16,9 +16,9 @@ from .regressors import (
     categories_of,
     encoded,
     like,
-    named_columns,
     over_both,
     require_finite,
+    series_and_regressors,
     stacked,
 )
 
@@ -103,9 +103,9 @@ class Problem(NamedTuple):
             regressors: at the new rows. By default, they are those that were given for the horizon.
             future_regressors: likewise, at the new horizon.
         """
-        y = as_pandas(y)
-        regressors = named_columns(y, regressors)
-        added = self._new_rows(y)
+        y = as_pandas_target(np.atleast_1d(y) if np.isscalar(y) else y)
+        added, regressors = series_and_regressors(y, regressors)
+        added = self._on_own_times(added, has_index=isinstance(y, pd.Series | pd.DataFrame))
         old_index, new_index = in_one_unit(self.history.index, added.index)
         is_kept = ~old_index.isin(new_index)
         index = old_index[is_kept].append(new_index).rename(old_index.name)
@@ -123,12 +123,11 @@ class Problem(NamedTuple):
         past = past.set_axis(series.index)
         return pose(series, horizon, past, ahead.set_axis(future), self.holiday_source, categories=self.categories)
 
-    def _new_rows(self, y: Any) -> pd.Series:
-        """`y` on labels like those of the history."""
+    def _on_own_times(self, added: pd.Series, has_index: bool) -> pd.Series:
+        """New rows on labels like those of the history."""
         index = self.history.index
-        added = as_series(np.atleast_1d(y) if np.isscalar(y) else y)
         has_row_numbers = added.index.dtype.kind == "i" and local_dates(index) is not None
-        if not isinstance(y, pd.Series | pd.DataFrame | dict) or has_row_numbers:
+        if not has_index or has_row_numbers:
             is_whole_series = len(added) > len(index) and np.array_equal(added[: len(index)], self.history, True)
             added = added.iloc[len(index) :] if is_whole_series else added
             return added.set_axis(calendar_of(index).after(len(added)))
@@ -192,9 +191,7 @@ def pose(
         between_steps: whether a future time may lie between steps that are shorter than a day.
         categories: those of an earlier problem, whose dummies are to keep their meaning.
     """
-    y = as_pandas(y)
-    regressors = named_columns(y, regressors)
-    given = as_series(y)
+    given, regressors = series_and_regressors(y, regressors)
     order = slice(None) if given.index.is_monotonic_increasing else given.index.argsort(kind="stable")
     index = given.index[order]
     values = given.to_numpy()[order]

@@ -8,7 +8,7 @@ import pandas as pd
 from torch import Tensor
 
 from .dates import as_index, in_one_unit
-from .frames import as_floats, as_pandas, dated_by_ds
+from .frames import as_floats, as_pandas, as_pandas_target, as_series, dated_by_ds, filled_rows
 
 Categories = dict[str, tuple[Any, ...]]
 """The categories of each categorical regressor. The first is the base, which has no dummy."""
@@ -19,17 +19,33 @@ _FLOAT_ROUNDING = 1e-13
 """Relative. Times such as 2015 + k / 12 gather this much error with each step."""
 
 
-def named_columns(y: Any, regressors: Any) -> Any:
-    """The columns of the frame `y` that `regressors` names. Regressors that are not names come back as they are."""
-    names = [regressors] if isinstance(regressors, str) else regressors
-    if not (isinstance(y, pd.DataFrame) and isinstance(names, list | tuple | pd.Index)):
-        return regressors
-    if len(names) == 0:
-        return None
-    if not all(isinstance(name, str) for name in names) or (len(names) == len(y) and names[0] not in y.columns):
-        return regressors
-    require_columns(y, list(names), "y")
-    return y[list(names)].reset_index(drop=True)
+def series_and_regressors(y: Any, regressors: Any) -> tuple[pd.Series, Any]:
+    """`y` as a series, and the regressors on its times if they are columns or rows of the frame `y`.
+
+    Other regressors come back as they are.
+    """
+    y = as_pandas_target(y)
+    series = as_series(y)
+    if not isinstance(y, pd.DataFrame):
+        return series, regressors
+    if isinstance(regressors, str):
+        regressors = [regressors]
+    if _are_names(regressors, y):
+        if len(regressors) == 0:
+            return series, None
+        require_columns(y, list(regressors), "y")
+        regressors = y[list(regressors)]
+    has_rows_of_y = isinstance(regressors, pd.Series | pd.DataFrame) and regressors.index.equals(y.index)
+    if has_rows_of_y and "ds" not in getattr(regressors, "columns", ()):
+        regressors = regressors.iloc[filled_rows(y)].set_axis(series.index)
+    return series, regressors
+
+
+def _are_names(regressors: Any, frame: pd.DataFrame) -> bool:
+    """Whether text names columns. It could also be the category of each row."""
+    if not isinstance(regressors, list | tuple | pd.Index) or not all(isinstance(name, str) for name in regressors):
+        return False
+    return len(regressors) != len(frame) or regressors[0] in frame.columns
 
 
 def require_columns(frame: Any, columns: list[str], name: str) -> None:
@@ -145,6 +161,11 @@ def stacked(tables: list[pd.DataFrame]) -> pd.DataFrame:
     columns = {}
     for column in tables[0].columns:
         pieces = [table[column] for table in tables]
+        if pieces[0].dtype.kind == "M":
+            raise TypeError(
+                f"The regressor {column!r} holds dates. If they are the times of its rows, name it ds or make it the "
+                "index. Otherwise turn them into numbers."
+            )
         if _is_categorical(pieces[0]):
             columns[column] = pd.Categorical(np.concatenate([piece.to_numpy(object) for piece in pieces]))
         else:

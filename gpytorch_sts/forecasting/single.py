@@ -9,11 +9,11 @@ import pandas as pd
 
 from ..foundation.arguments import whole_number
 from .date_codes import warn_if_coded
-from .frames import as_pandas, as_series, in_kind
+from .frames import in_kind
 from .holidays import checked_holidays
 from .options import Options
 from .problem import Problem, pose
-from .regressors import aligned, named_columns
+from .regressors import aligned, series_and_regressors
 from .result import Forecast
 from .solving import solve
 from .warning import warn
@@ -140,7 +140,7 @@ def backtest(
     """
     checked = _checked_options(options, has_regressors=regressors is not None)
     holidays = checked_holidays(holidays)
-    series, table = _in_time_order(as_pandas(y), regressors)
+    series, table = _in_time_order(y, regressors)
     warn_if_coded(series.index, "The index of y")
     spans = _windows(series.index, horizon, windows, step)
     frames = []
@@ -166,9 +166,8 @@ def _checked_options(options: dict[str, Any], has_regressors: bool) -> Options:
 
 def _in_time_order(y: Any, regressors: Any) -> tuple[pd.Series, pd.DataFrame | None]:
     """The series, and the regressors at its rows."""
-    series = as_series(y)
+    series, regressors = series_and_regressors(y, regressors)
     order = slice(None) if series.index.is_monotonic_increasing else series.index.argsort(kind="stable")
-    regressors = named_columns(y, regressors)
     if regressors is None:
         return series.iloc[order], None
     table = aligned(regressors, "regressors", series.index, series.index)

@@ -7,6 +7,7 @@ import pytest
 import gpytorch_sts as sts
 from gpytorch_sts.forecasting.date_codes import warn_if_coded
 from gpytorch_sts.forecasting.dates import as_index
+from gpytorch_sts.forecasting.problem import pose
 
 pytestmark = pytest.mark.filterwarnings("error")
 DAYS = pd.date_range("2020-07-01", periods=36)
@@ -109,3 +110,10 @@ def test_each_function_warns_of_coded_dates():
     for call in (sts.forecast, sts.forecast_many, lambda y, horizon: sts.backtest(y, horizon, windows=1)):
         with pytest.warns(UserWarning, match="look like years and months, such as 202112"):
             call(frame, 1)
+
+
+@pytest.mark.parametrize("zone", ["Europe/Madrid", "America/Toronto", "Australia/Melbourne"])
+def test_days_written_with_the_offsets_of_summer_and_winter_keep_their_clock(zone):
+    days = pd.date_range("2024-01-01", periods=400, freq="B", tz=zone)
+    problem = pose(pd.Series(1.0, days[:200].astype(str)), 200)
+    assert problem.step == "1 business day" and list(problem.labels) == list(days)

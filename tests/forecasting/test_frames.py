@@ -190,3 +190,10 @@ def test_a_backtest_of_polars_gives_polars():
     expected = sts.backtest(shop(), 3, windows=2, regressors=["price", "sky"])
     assert found.schema["ds"] == found.schema["cutoff"] == pl.Date and found.columns == list(expected)
     np.testing.assert_array_equal(found["mean"], expected["mean"])
+
+
+def test_regressors_stay_with_their_rows_when_the_times_look_like_row_numbers():
+    frame = pd.DataFrame({"ds": [2, 0, np.nan, 1], "y": [3, 1, np.nan, 2], "price": [30, 10, np.nan, 20]})
+    for y in (frame, frame.dropna().astype(int).reset_index(drop=True)):
+        for regressors in (["price"], y[["price"]], y["price"]):
+            assert pose(y, 1, regressors, {"price": [40]}).x[:, 1].tolist() == [10, 20, 30, 40]

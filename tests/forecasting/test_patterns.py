@@ -226,3 +226,10 @@ def test_nanoseconds_stay_apart():
 def test_steps_of_absolute_time_stay_so_over_a_clock_change(freq):
     index = pd.date_range(end="2021-03-31", periods=44, freq=freq, tz="UTC").tz_convert("Europe/Berlin")
     assert list(pose(on(undeclared(index[:42])), 2).future) == list(index[42:])
+
+
+@pytest.mark.parametrize(("before", "since"), [(7, 6), (6, 7), (5, 6)])
+def test_a_new_schedule_is_followed_after_five_weeks(before, since):
+    index = DAYS[DAYS.day_of_week < np.where(DAYS < "2025-01-06", before, since)]
+    past = index[index < "2025-02-11"]
+    assert list(pose(on(past), 14).future) == list(index[len(past) :][:14])

@@ -31,6 +31,8 @@ def calendar_of(index: pd.Index) -> Calendar:
     if not isinstance(index, pd.DatetimeIndex | pd.TimedeltaIndex):
         return Numbers(index)
     freq = index.freq
+    if freq is not None and freq.n < 0:  # a single date, left of an index that ran backwards
+        freq = -freq
     if len(index) == 1 and freq is None:
         raise ValueError("y has a single date, which shows no frequency. Give its index a freq, or use periods.")
     index = _with_earlier_dates(_in_microseconds(index), freq)
@@ -63,7 +65,7 @@ def _with_earlier_dates(index: Any, freq: Any) -> Any:
     """A short index, continued backwards by its declared frequency until the dates alone show what they follow."""
     if freq is None:
         return index
-    if isinstance(freq, _EVEN_FREQUENCIES):
+    if isinstance(freq, _EVEN_FREQUENCIES) or type(freq) is pd.DateOffset:
         needed = _LABELS_THAT_SHOW_A_STEP
     elif isinstance(freq, offsets.BusinessHour):
         needed = _HOURS_THAT_SHOW_A_PATTERN

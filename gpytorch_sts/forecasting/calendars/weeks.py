@@ -19,8 +19,10 @@ _DAY_NAMES = ("Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun")
 _BUSINESS_DAYS = 5
 _FINEST_STEP = 1_000_000
 """One second. Finer times are readings of a clock, and not a timetable."""
+_SETTLED_WEEKS = 5
+"""A schedule that has held for this long is the present one. It is longer than Advent or Ramadan."""
 _RECENT_CYCLES = 26
-"""The pattern is read from these, so that it follows a change of schedule."""
+"""Where rows are missing or added now and then, the pattern is read from these."""
 _RARELY = 0.2
 """A slot with a row in at most this share of the cycles is closed, as Sundays are for a shop that opens in Advent."""
 _LEAST_FILL = 0.5
@@ -44,7 +46,9 @@ def weekly_pattern_if_any(index: pd.DatetimeIndex) -> "WeeklyPattern | None":
     times_of_day = _slots_in_use(cells, _closed_slots(cells, cells_a_day))
     grid = (weekdays[:, None] * cells_a_day + times_of_day).ravel()
     slots = _slots_of(ticks, grid * step, step)
-    is_open = ~(_closed_slots(slots, len(grid)) | np.repeat(is_closed_day[weekdays], len(times_of_day)))
+    is_open = _settled_slots(slots, len(grid))
+    if is_open is None:
+        is_open = ~(_closed_slots(slots, len(grid)) | np.repeat(is_closed_day[weekdays], len(times_of_day)))
     if not 2 <= is_open.sum() < 7 * cells_a_day or not (is_daily or fills_grid(slots, 1)):
         return None
     if is_daily:
@@ -69,6 +73,15 @@ def _slots_of(ticks: np.ndarray, starts: np.ndarray, width: int) -> np.ndarray:
 def _slots_in_use(positions: np.ndarray, is_closed: np.ndarray) -> np.ndarray:
     """The slots of a cycle that are open or have ever had a row."""
     return np.union1d(np.flatnonzero(~is_closed), positions % len(is_closed))
+
+
+def _settled_slots(slots: np.ndarray, size: int) -> np.ndarray | None:
+    """Which slots of the week have rows, if that has been the same in each of the last few weeks."""
+    first = slots[-1] + 1 - _SETTLED_WEEKS * size
+    if first < slots[0]:
+        return None
+    rows = np.bincount(slots[slots >= first] % size, minlength=size)
+    return rows > 0 if np.isin(rows, (0, _SETTLED_WEEKS)).all() else None
 
 
 def _closed_days(days: np.ndarray) -> np.ndarray:
