@@ -10,6 +10,7 @@ from ..foundation.arguments import as_float64
 from ..processes.component import Values
 from .parameters import Variance
 from .rational import Coefficients, RationalKernel, Vector, companion, padded, squared_modulus
+from .starts.carma import carma_ar, carma_ma, carma_variance
 
 
 class _Stable(Coefficients):
@@ -50,9 +51,9 @@ class CARMAKernel(RationalKernel):
     """
 
     label = "carma"
-    ar = Vector(_Stable, "stationary (all roots of sᵖ + ar[1] sᵖ⁻¹ + … + ar[p] with negative real parts)", "carma_ar")
-    ma = Vector(Coefficients, "finite", "carma_ma")
-    variance = Variance("carma_variance")
+    ar = Vector(_Stable, "stationary (all roots of sᵖ + ar[1] sᵖ⁻¹ + … + ar[p] with negative real parts)", carma_ar)
+    ma = Vector(Coefficients, "finite", carma_ma)
+    variance = Variance(carma_variance)
 
     def _length(self, parameter: Any) -> int:
         if self.order[0] <= self.order[1]:

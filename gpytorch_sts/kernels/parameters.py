@@ -1,6 +1,6 @@
 """Constrained parameters, declared once as class attributes of a kernel."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import torch
@@ -9,6 +9,9 @@ from torch import Tensor
 
 from ..foundation.arguments import as_float64
 from ..foundation.tensors import any_true
+from .starts import carma, rules
+from .starts.coordinates import Coordinate
+from .starts.site import Rule, Site
 
 
 def log_scale() -> Interval:
@@ -30,10 +33,27 @@ class Parameter(property):
     limit: float | None = None
     """An end of the range that may be given exactly. The parameter is then not learned."""
     vector = False
+    named_rules: ClassVar[dict[str, Rule]] = {**rules.BY_NAME, "carma_variance": carma.carma_variance}
 
-    def __init__(self, start: str | None = None) -> None:
+    def __init__(self, start: str | Rule | None = None) -> None:
         super().__init__(self.get, self.set)
+        if not (start is None or callable(start) or (isinstance(start, str) and start in self.named_rules)):
+            raise ValueError(
+                f"start={start!r} is not a known starting rule. Use 'spread' for a variance, 'walk' for a variance "
+                "per unit of time, 'time', 'rate' or 'period'; or leave it out to start from 1."
+            )
         self.start = start
+
+    def coordinate(self, site: Site) -> Coordinate:
+        """Where ``fit`` starts the parameter, and how it moves it."""
+        rule = self.named_rules[self.start] if isinstance(self.start, str) else self.start
+        return (rule or rules.unknown)(site)
+
+    def is_default(self, kernel: Any) -> bool:
+        """Whether the value was neither given nor changed since."""
+        raw = getattr(kernel, self.raw_name)
+        exact, given = kernel._set_to.get(self.name, (None, True))
+        return not given and exact.shape == raw.shape and torch.equal(exact.to(raw), raw)
 
     def __set_name__(self, owner: type, name: str) -> None:
         self.name, self.raw_name = name, f"raw_{name}"
@@ -122,6 +142,10 @@ class Damping(Parameter):
     default = 0.9
     requirement = "above 0 and at most 1"
     limit = 1.0
+    named_rules: ClassVar[dict[str, Rule]] = {"memory": rules.log_time_constant}
+
+    def coordinate(self, site: Site) -> Coordinate:
+        return super().coordinate(site) if self.is_standard(site.module) else rules.unknown(site)
 
     def constraint(self) -> Interval:
         return Interval(0.0, 1.0, transform=_damping, inv_transform=_raw_damping)

@@ -13,6 +13,8 @@ from ..foundation.limits import check_states
 from ..foundation.tensors import join
 from .base import StateSpaceKernel
 from .parameters import Parameter
+from .starts import rules
+from .starts.site import Rule
 
 
 class Coefficients(Interval):
@@ -31,7 +33,7 @@ class Coefficients(Interval):
 class Vector(Parameter):
     vector = True
 
-    def __init__(self, constraint: type[Coefficients], requirement: str, start: str | None = None) -> None:
+    def __init__(self, constraint: type[Coefficients], requirement: str, start: Rule = rules.arma) -> None:
         super().__init__(start)
         self._constraint, self.requirement = constraint, requirement
 

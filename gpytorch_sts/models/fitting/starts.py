@@ -91,8 +91,9 @@ class Starts:
     def _coordinate(self, name: str, module: Any, attribute: str) -> Coordinate:
         scales, raw, short = self.scales, getattr(module, attribute).detach(), attribute.removeprefix("raw_")
         own = isinstance(module, StateSpaceKernel) and short in module.declared
-        chosen = not module._is_default(short) if own else bool(raw.any())
+        chosen = not module.declared[short].is_default(module) if own else bool(raw.any())
         start = module.declared[short].start if own else _stock_start(module, short)
+        start = None if getattr(start, "__name__", "") == "arma" else getattr(start, "__name__", start)
         constraint: Any = getattr(module, f"{attribute}_constraint", None)
         base = Coordinate(name, module, attribute, "raw", torch.zeros_like(raw, dtype=torch.float64), chosen=chosen)
 
@@ -226,7 +227,7 @@ def _carma_ma(kernel: CARMAKernel, scales: Scales) -> Tensor:
 
 def _carma_unit_variance(kernel: CARMAKernel, scales: Scales) -> Tensor:
     """The variance of the process at its start, per unit of the driving noise."""
-    ar = _carma_ar(kernel, scales) if kernel._is_default("ar") else kernel.ar.detach().double().cpu()
+    ar = _carma_ar(kernel, scales) if kernel.declared["ar"].is_default(kernel) else kernel.ar.detach().double().cpu()
     one = torch.ones(1, dtype=torch.float64)
     return kernel.covariance(Values(ar=ar, ma=_carma_ma(kernel, scales), variance=one), one, one)
 
