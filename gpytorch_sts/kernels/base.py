@@ -75,6 +75,7 @@ class StateSpaceKernel(Component, ProcessKernel):
         name, value, length = parameter.name, keywords.pop(parameter.name, None), self._length(parameter)
         if length is None:
             return
+        parameter.rule()  # so that an unknown one is refused now
         raw = torch.nn.Parameter(torch.zeros(*self.batch_shape, length), requires_grad=length > 0)
         self.register_parameter(parameter.raw_name, raw)
         constraint = keywords.pop(f"{name}_constraint", None)
@@ -95,11 +96,6 @@ class StateSpaceKernel(Component, ProcessKernel):
     def declared(self) -> dict[str, Parameter]:
         """This kernel's own parameters, by name."""
         return {name: p for name, p in self._all_parameters.items() if hasattr(self, p.raw_name)}
-
-    def _is_default(self, name: str) -> bool:
-        """Whether a parameter was neither given nor changed since."""
-        raw, (known, given) = getattr(self, f"raw_{name}"), self._set_to.get(name, (None, True))
-        return known is not None and not given and known.shape == raw.shape and torch.equal(known.to(raw), raw)
 
     def fix(self, *names: str) -> Self:
         """Stop learning these parameters, and return the kernel."""

@@ -37,17 +37,25 @@ class Parameter(property):
 
     def __init__(self, start: str | Rule | None = None) -> None:
         super().__init__(self.get, self.set)
-        if not (start is None or callable(start) or (isinstance(start, str) and start in self.named_rules)):
-            raise ValueError(
-                f"start={start!r} is not a known starting rule. Use 'spread' for a variance, 'walk' for a variance "
-                "per unit of time, 'time', 'rate' or 'period'; or leave it out to start from 1."
-            )
         self.start = start
+
+    def rule(self) -> Rule:
+        """The starting rule, or an error if ``start`` names none."""
+        if self.start is None:
+            return rules.unknown
+        if callable(self.start):
+            return self.start
+        if self.start not in self.named_rules:
+            raise ValueError(
+                f"{self.name} has start={self.start!r}, which is not a known starting rule. Use 'spread' for a "
+                "variance, 'walk' for a variance per unit of time, 'time', 'rate' or 'period'; or leave it out to "
+                "start from 1."
+            )
+        return self.named_rules[self.start]
 
     def coordinate(self, site: Site) -> Coordinate:
         """Where ``fit`` starts the parameter, and how it moves it."""
-        rule = self.named_rules[self.start] if isinstance(self.start, str) else self.start
-        return (rule or rules.unknown)(site)
+        return self.rule()(site)
 
     def is_default(self, kernel: Any) -> bool:
         """Whether the value was neither given nor changed since."""
