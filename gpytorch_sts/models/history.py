@@ -70,10 +70,12 @@ class History:
     def lend(self) -> Chunk:
         """All rows, for someone who may change them."""
         whole = self.whole()
-        if not self._lent:
+        if not self._lent:  # the borrower gets a copy, because a fork may share the private tensors
             self._lent = True
-            self._as_last_seen = self._snapshot()
-        return whole
+            self._as_last_seen = list(whole)
+            with torch.inference_mode(False):
+                self._chunks = [Chunk(*map(torch.clone, whole))]
+        return self._chunks[0]
 
     def revision(self) -> int:
         """A number that changes when a row does, though not when rows are added."""
@@ -84,12 +86,13 @@ class History:
 
     def append(self, x: Tensor, y: Tensor) -> None:
         """Add rows. Tensors that were lent no longer hold all the data, and stop being the model's."""
-        if self._lent:
+        is_learned = any(tensor.requires_grad for tensor in self.first)
+        if self._lent and not is_learned:
             self.revision()
             self._chunks[0] = Chunk(*self._as_last_seen)
             self._lent = False
             self._as_last_seen = None
-        self._chunks.append(Chunk(x.detach().clone(), y.detach().clone()))
+        self._chunks.append(Chunk(x.clone(), y.clone()))
         self.rows += x.shape[-2]
 
     def _snapshot(self) -> list[Tensor]:
@@ -99,7 +102,7 @@ class History:
     def fork(self) -> "History":
         """A history with the same rows and revision, which goes its own way."""
         revision = self.revision()
-        chunks = [Chunk(*self._as_last_seen)] if self._lent else list(self._chunks)
+        chunks = [Chunk(*self._as_last_seen), *self._chunks[1:]] if self._lent else list(self._chunks)
         fork = History(*chunks[0], row_dim=self._row_dim)
         fork._chunks = chunks
         fork.rows = self.rows

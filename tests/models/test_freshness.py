@@ -117,6 +117,17 @@ def test_targets_that_were_read_before_a_forecast_and_changed_after_it():
     close(answers(model, [10.0]), answers(copy.deepcopy(model), [10.0]), 1e-12)
 
 
+def test_a_fantasy_has_its_own_data_and_passes_gradients_to_its_targets():
+    model = sts.StructuralGP(torch.arange(9.0), torch.zeros(9), sts.LocalLevelKernel())
+    target = torch.ones(1, requires_grad=True)
+    fantasy = model.get_fantasy_model([9], target)
+    model.train_targets.fill_(5)
+    assert fantasy.train_targets.tolist() == [0] * 9 + [1]
+    with gpytorch.settings.detach_test_caches(False):
+        mean = fantasy.predict([10]).mean
+    close(torch.autograd.grad(mean, target)[0], mean, 1e-12)  # the mean is linear in the targets
+
+
 @pytest.mark.parametrize("mode", [torch.enable_grad, torch.inference_mode])
 def test_a_model_keeps_its_own_copy_of_all_that_it_is_given(mode):
     with mode():
