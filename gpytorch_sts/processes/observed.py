@@ -15,6 +15,7 @@ from .flat import anchored
 from .layout import state_layout
 from .observations import OBSERVATION_DIMS, STATE_DIMS, Observations, State, require_definite
 from .process import Process
+from .smoother import Smoother
 from .timeline import Timeline
 
 
@@ -74,6 +75,10 @@ class ObservedProcess(NamedTuple):
         """One-step errors over their standard deviation, ``(*batch, N)``; NaN if missing or used up by a flat prior."""
         self.observations.require_finite()
         return residuals.standardized_errors(self._whole_chain(), self._targets())
+
+    def smoother(self) -> Smoother:
+        """For smoothing one set of values after another at the observed rows."""
+        return Smoother(self._whole_chain(), self.observations.mean)
 
     def break_scores(self) -> Tensor:
         """The standardised evidence for a jump of the level just before each row, ``(*batch, N)``; NaN without one."""
