@@ -1,143 +1,211 @@
-"""A system as the compiled code reads it: one array of values, and sparse patterns that point into it."""
+"""A system as the compiled loops read it: sparse patterns, and the addresses of the tensors that hold the values."""
 
-import functools
 import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from ..system import Matrix, System
-from .lanes import WIDTH
+from .loops.data import NOISE_SLOT, ZERO_SLOT, Addresses
+from .patterns import Entries, Outline, structure_of
 
-# The sections of the pattern. The LEARNED ones repeat the entries that need a gradient.
-TRANSITION, TRANSPOSED, SHOCK, STATIONARY, INITIAL, LOADING, NOISE, LEARNED_TRANSITION, LEARNED_LOADING = range(9)
-
-
-class Layout(NamedTuple):
-    entries: np.ndarray
-    """Rows of ``i, j, offset, stride``: entry ``(i, j)`` at step or point ``n`` is ``values[offset + stride n]``."""
-    sections: np.ndarray
-    """Where each section starts in ``entries``."""
-    starts: np.ndarray
-    """Where each row of ``A`` and of ``Aᵀ`` starts in ``entries``. Every row has at least two entries."""
-    size: int
-    """``d``"""
-    width: int
-    """``d``, padded to whole lanes."""
+_SHORT_TABLE = 64
+"""A constant table of no more steps is searched for anything but zeros. Some rotations turn out to have no sine."""
 
 
-class Packed(NamedTuple):
-    layout: Layout
-    constants: np.ndarray
-    """The first values."""
-    tensors: list[Tensor]
-    """The other values, each tensor once."""
-    spans: list[tuple[slice, tuple[int, ...]]]
-    """Where each tensor goes among the values, and its shape without the batch."""
+def flat_array(tensor: Tensor, batch: Sequence[int], dims: int, dtype: Any = np.float64) -> np.ndarray:
+    """A contiguous array with one batch dimension before the last ``dims``. It has length 1 if all series share."""
+    array = tensor.numpy(force=True)
+    shape = array.shape[array.ndim - dims :]
+    if math.prod(array.shape[: array.ndim - dims]) != 1 and array.shape != (*batch, *shape):
+        array = np.broadcast_to(array, (*batch, *shape))
+    count = math.prod(array.shape[: array.ndim - dims])
+    return np.require(array, dtype, "CW").reshape(count, *shape)
+
+
+def batched_tensor(array: np.ndarray, batch: Sequence[int]) -> Tensor:
+    """The array, with ``batch`` in place of its first dimension."""
+    return torch.from_numpy(array.reshape((*batch, *array.shape[1:])))
+
+
+class _Source(NamedTuple):
+    """A tensor ``(*batch, steps or points, *shape)``, and the first of the slots that it fills."""
+
+    tensor: Tensor
+    slot: int
+    length: int
+    shape: tuple[int, ...]
+
+
+class _Slots:
+    """Gives each distinct value its place in one of the staged tables."""
+
+    def __init__(self, first: int = 0) -> None:
+        self.count = first
+        self.sources: list[_Source] = []
+        self.numbers: dict[float, int] = {}
+        self.learned: list[tuple[int, int]] = []
+        self._of_tensors: dict[int, int] = {}
+
+    def of_number(self, number: float) -> int:
+        if number not in self.numbers:
+            self.numbers[number] = self.count
+            self.count += 1
+        return self.numbers[number]
+
+    def of_tensor(self, tensor: Tensor, dims: int = 0) -> int:
+        """``dims`` is the number of dimensions after that of the steps or points."""
+        slot = self._of_tensors.get(id(tensor))
+        if slot is None:
+            slot = self._of_tensors[id(tensor)] = self.count
+            length, *shape = tensor.shape[-dims - 1 :] or (1,)
+            self.sources.append(_Source(tensor, slot, length, tuple(shape)))
+            self.count += math.prod(shape)
+            if tensor.requires_grad and torch.is_grad_enabled():
+                self.learned.append((slot, self.count - slot))
+        return slot
+
+    def entries(self, blocks: Sequence[tuple[int, Matrix]], skips_zeros: bool = False) -> Entries:
+        """Of the matrix with these blocks, each of which comes with its first state."""
+        single = []
+        dense = []
+        for corner, matrix in blocks:
+            if isinstance(matrix, Tensor):
+                dense.append((corner, matrix.shape[-1], self.of_tensor(matrix, 2)))
+                continue
+            for i, row in enumerate(matrix, corner):
+                for j, entry in enumerate(row, corner):
+                    if type(entry) is int or type(entry) is float or not isinstance(entry, Tensor):
+                        if entry:
+                            single.append((i, j, self.of_number(entry)))
+                    elif not (skips_zeros and i < j and _is_constant_zero(entry)):
+                        single.append((i, j, self.of_tensor(entry)))
+        return Entries(tuple(single), tuple(dense), tuple(self.learned))
 
     @property
-    def is_constant(self) -> bool:
-        """Whether all points have the same loading and noise."""
-        return not self.layout.entries[self.layout.sections[LOADING] : self.layout.sections[NOISE + 1], 3].any()
-
-    def values(self, batch: tuple[int, ...]) -> np.ndarray:
-        """``(series, values)``"""
-        values = np.empty((*batch, self.spans[-1][0].stop))
-        values[..., : len(self.constants)] = self.constants
-        for tensor, (span, shape) in zip(self.tensors, self.spans, strict=True):
-            array = tensor.detach().numpy()
-            values[..., span] = array.reshape(*array.shape[:-3], -1) if len(shape) == 3 else array
-        return values.reshape(-1, values.shape[-1])
-
-    def unpack(self, values: np.ndarray, batch: tuple[int, ...]) -> list[np.ndarray]:
-        """A view of ``values`` for each tensor."""
-        return [values[:, span].reshape(*batch, *shape) for span, shape in self.spans]
+    def longest(self) -> int:
+        return max([source.length for source in self.sources], default=1)
 
 
-def padded(count: int) -> int:
-    return -(-count // WIDTH) * WIDTH
+def _is_constant_zero(entry: Tensor) -> bool:
+    return not entry.requires_grad and entry.dim() == 1 and len(entry) <= _SHORT_TABLE and not any(entry.tolist())
 
 
-def pack(system: System) -> Packed:
-    tensors: list[Tensor] = []
-    slots: dict[int, int] = {}
-    kinds: list[tuple[tuple[int, ...], bool]] = []
-
-    def slot(tensor: Any, dims: int = 1) -> int:
-        if id(tensor) not in slots:
-            slots[id(tensor)] = len(tensors)
-            tensors.append(tensor)
-            kinds.append((tuple(tensor.shape)[-dims:] or (1,), tensor.requires_grad))
-        return slots[id(tensor)]
-
-    def describe(matrix: Matrix | None) -> Any:
-        """Tensors become their slots, and numbers become 1-tuples, so that the two never hash alike."""
-        if not isinstance(matrix, (list, tuple)):
-            return None if matrix is None else slot(matrix, 3)
-        return tuple([tuple([(e,) if isinstance(e, (int, float)) else slot(e) for e in row]) for row in matrix])
-
-    blocks = tuple(tuple(map(describe, (*block[:3], [block.loading]))) for block in system.blocks)
-    noise = describe([[system.noise]])
-    layout, constants, spans = _plan(blocks, noise, tuple(kinds), system.covariance is not None)
-    return Packed(layout, constants, tensors, spans)
+def _address_row(slot: int, count: int, address: int, series: int, length: int) -> tuple[int, ...]:
+    """A row of ``Addresses`` for contiguous floats ``(series, length, count)``, where a length of 1 serves all."""
+    return slot, count, address, length * count * (series > 1), count * (length > 1), series * length * count
 
 
-@functools.lru_cache(maxsize=64)
-def _plan(
-    blocks: tuple[Any, ...], noise: Any, kinds: tuple[tuple[tuple[int, ...], bool], ...], resumed: bool
-) -> tuple[Layout, np.ndarray, list[tuple[slice, tuple[int, ...]]]]:
-    listed = [matrix for block in blocks for matrix in block if isinstance(matrix, tuple)]
-    numbers = [0.0, *{e[0] for matrix in listed for row in matrix for e in row if isinstance(e, tuple)} - {0.0}]
-    ends = np.cumsum([len(numbers), *(math.prod(shape) for shape, _ in kinds)]).tolist()
-    spans = [(slice(ends[k], ends[k + 1]), shape) for k, (shape, _) in enumerate(kinds)]
-    if ends[-1] >= 2**32:
-        raise ValueError("The transitions of this model take over 32 GB. Use fewer points or fewer states.")
-
-    def place(matrix: Any, corner: int) -> list[tuple[int, ...]]:
-        """``i, j, offset, stride, needs a gradient`` for each entry that is not a plain zero."""
-        if isinstance(matrix, int):
-            (steps, k, _), learned = kinds[matrix]
-            stride = k * k * (steps > 1)
-            return [(corner + e // k, corner + e % k, ends[matrix] + e, stride, learned) for e in range(k * k)]
-        return [
-            (corner + i, corner + j, numbers.index(entry[0]), 0, False)
-            if isinstance(entry, tuple)
-            else (corner + i, corner + j, ends[entry], kinds[entry][0][0] > 1, kinds[entry][1])
-            for i, row in enumerate(matrix)
-            for j, entry in enumerate(row)
-            if entry != (0,)
-        ]
-
-    parts: list[list[tuple[int, ...]]] = [[] for _ in range(LEARNED_LOADING + 1)]
-    size = 0
-    for transition, shock, initial, loading in blocks:
-        parts[TRANSITION] += place(transition, size)
-        parts[LOADING] += place(loading, size)
-        if shock is None:
-            parts[STATIONARY] += place(initial, size)
-        else:
-            parts[SHOCK] += place(shock, size)
-            parts[INITIAL] += [] if resumed else place(initial, size)
-        size += len(loading[0])
-    parts[NOISE] = place(noise, 0)
-    parts[LEARNED_TRANSITION] = [entry for entry in parts[TRANSITION] if entry[4]]
-    parts[LEARNED_LOADING] = [entry for entry in parts[LOADING] if entry[4]]
-    parts[TRANSPOSED], columns = _by_row([(j, i, *rest) for i, j, *rest in parts[TRANSITION]], size)
-    parts[TRANSITION], rows = _by_row(parts[TRANSITION], size)
-
-    sections = np.cumsum([0, *map(len, parts)])
-    entries = np.array([entry[:4] for part in parts for entry in part], dtype=np.uint32)
-    starts = np.array([rows, columns + sections[TRANSPOSED]], dtype=np.uint32)
-    return Layout(entries, sections.astype(np.uint32), starts, size, padded(size)), np.array(numbers), spans
+def _address_table(rows: list[tuple[int, ...]]) -> np.ndarray:
+    return np.array(rows, np.int64).reshape(-1, 6)
 
 
-def _by_row(entries: Sequence[tuple[int, ...]], size: int) -> tuple[list[tuple[int, ...]], np.ndarray]:
-    """Entries sorted by row, each row filled up to two with zeros, and where each row starts."""
-    rows: list[list[tuple[int, ...]]] = [[] for _ in range(size)]
-    for entry in entries:
-        rows[entry[0]].append(entry)
-    for i, row in enumerate(rows):
-        row += [(i, i, 0, 0, False)] * (2 - len(row))
-    return [entry for row in rows for entry in row], np.cumsum([0, *map(len, rows)])
+class Packed:
+    """A system and its ``targets (*batch, N, c)``. It keeps alive the memory that its addresses point to.
+
+    Args:
+        batch: of the results.
+        drops_hidden: leave out the states that can never reach an observation.
+    """
+
+    def __init__(self, system: System, batch: torch.Size, targets: Tensor | None, drops_hidden: bool = False) -> None:
+        self.batch = batch
+        self.series = batch.numel()
+        self.points = system.rows.shape[-1]
+        self.rows = flat_array(system.rows, batch, 1, np.int64)
+        self.observed = flat_array(system.observed, batch, 1, bool).view(np.uint8)
+        self.step_slots = _Slots(ZERO_SLOT + 1)
+        self.point_slots = _Slots(NOISE_SLOT)
+        self.start_slots = _Slots()
+        self.point_slots.of_tensor(system.noise)
+        self.pattern, self.states, self.has_static_block = structure_of(self._outline(system), drops_hidden)
+        self.size = self.pattern.size
+        target_slots = _Slots(self.size)
+        if targets is not None:
+            target_slots.of_tensor(targets, 1)
+        self._tables = (self.step_slots, self.point_slots, self.start_slots, target_slots)
+        self._check_lengths()
+        self._memory: list[Any] = []
+        self.values = Addresses(*map(self._addresses, self._tables))
+        sources = [source for slots in self._tables for source in slots.sources]
+        self.learned = [source.tensor for source in sources if source.tensor.requires_grad and torch.is_grad_enabled()]
+        """The tensors that need a gradient. One that plays two parts is here twice."""
+
+    def _outline(self, system: System) -> Outline:
+        transition = []
+        shock = []
+        loading = []
+        initial = []
+        stationary = []
+        corner = 0
+        for block in system.blocks:
+            transition.append((corner, block.transition))
+            loading.append((corner, [block.loading]))
+            if block.shock is None:
+                stationary.append((corner, block.initial))
+            else:
+                shock.append((corner, block.shock))
+                initial.append((corner, block.initial))
+            corner += len(block.loading)
+        return Outline(
+            block_sizes=tuple([len(block.loading) for block in system.blocks]),
+            transition=self.step_slots.entries(transition, skips_zeros=True),
+            shock=self.step_slots.entries(shock),
+            loading=self.point_slots.entries(loading),
+            initial=self.start_slots.entries(initial if system.covariance is None else []),
+            stationary=self.start_slots.entries(stationary),
+        )
+
+    def _check_lengths(self) -> None:
+        """The loops trust every index, so a component that returns a table of the wrong length must be stopped here."""
+        steps = int(self.rows.max(initial=0)) + 1
+        for slots, needed in ((self.step_slots, steps), (self.point_slots, self.points)):
+            for source in slots.sources:
+                if 1 != source.length < needed:
+                    raise ValueError(
+                        f"A component's block has an entry of shape {tuple(source.tensor.shape)}, where {needed} "
+                        "values are needed. Give each entry one value for each gap or point, or one for all."
+                    )
+
+    def _addresses(self, slots: _Slots) -> np.ndarray:
+        rows = []
+        if slots.numbers:
+            numbers = np.array(list(slots.numbers), np.float64)
+            self._memory.append(numbers)
+            first = numbers.__array_interface__["data"][0]
+            rows = [_address_row(slot, 1, first + 8 * k, 1, 1) for k, slot in enumerate(slots.numbers.values())]
+        for tensor, slot, length, shape in slots.sources:
+            count = math.prod(shape)
+            values = tensor.detach()
+            series = 1 if values.numel() == length * count else self.series
+            if series > 1 and values.shape[: -len(shape) - 1] != self.batch:
+                values = values.expand(*self.batch, length, *shape)
+            if values.dtype != torch.float64 or not values.is_contiguous():
+                values = values.double().contiguous()
+            self._memory.append(values)
+            rows.append(_address_row(slot, count, values.data_ptr(), series, length))
+        return _address_table(rows)
+
+    def new_gradients(self) -> tuple[Addresses, list[Tensor]]:
+        """A tensor of zeros for each of ``learned``, with the whole batch, and the addresses of those."""
+        tables = []
+        gradients = []
+        for slots in self._tables:
+            rows = []
+            learned_slots = dict(slots.learned)
+            for _, slot, length, shape in slots.sources:
+                if slot in learned_slots:
+                    gradients.append(torch.from_numpy(np.zeros((*self.batch, length, *shape))))
+                    rows.append(_address_row(slot, learned_slots[slot], gradients[-1].data_ptr(), self.series, length))
+            tables.append(_address_table(rows))
+        return Addresses(*tables), gradients
+
+    def observed_lengths(self) -> np.ndarray:
+        """For each series, or for all, the number of points up to its last observation. Padding then costs nothing."""
+        if self.points == 0 or self.observed[:, -1].all():
+            return np.full(1, self.points)
+        backwards = self.observed.view(bool)[:, ::-1]
+        return np.where(backwards.any(-1), self.points - backwards.argmax(-1), 0)
