@@ -9,8 +9,8 @@ from typing import Protocol, cast
 import torch
 from torch import Tensor
 
-from . import scan
-from .system import Readout, Smoothed, System, Whitened
+from . import diffuse, scan
+from .system import Flat, Readout, Smoothed, System, Terms, Whitened
 
 forced: ContextVar[str | None] = ContextVar("engine", default=None)
 
@@ -48,3 +48,14 @@ def engine_for(device: torch.device) -> Engine:
     if engine is None and name == "sequential":
         raise ValueError(f"The 'sequential' engine needs numba and CPU tensors (these are on {device}); use 'scan'.")
     return engine or cast(Engine, scan)
+
+
+def integrate(system: System, targets: Tensor, flat: Flat | None = None) -> Terms:
+    """The terms of the density of zero-mean ``targets (*batch, N, c)``, which must be zero where not observed.
+
+    They follow from any engine's ``whiten``. An engine with a quicker way has its own ``integrate``.
+    """
+    engine = engine_for(targets.device)
+    if hasattr(engine, "integrate"):
+        return engine.integrate(system, targets, flat)
+    return diffuse.integrate(engine.whiten, system, targets, flat)

@@ -9,16 +9,25 @@ it, but it keeps the first variances positive when there is no observation noise
 deviations of that prior, so the eigenvalues of its information matrix lie between 0 and 1.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..foundation.tensors import any_true, join
+from ..foundation.tensors import any_true, inner_products, join
+from .system import Flat, System, Terms, Whitened
 
-_UNSEEN = 1e-19  # information below this is rounding: the state never reaches an observation
-_COLLINEAR = 1e-12  # likewise for an eigenvalue of the information scaled to a unit diagonal
-_DEPENDS = 1e-6  # the share of an output that may lie along directions that are not determined
+UNSEEN = 1e-19
+"""Information below this is rounding: the state never reaches an observation."""
+WEAK = 1e-8
+"""A pivot below this share of its state's information may be that of a direction which is not determined."""
+_COLLINEAR = 1e-12
+"""An eigenvalue of the information, scaled to a unit diagonal, below which its direction is not determined."""
+_ROUNDED_ENTRY = 1e-13
+"""An entry of a unit eigenvector below this is rounding."""
+_DEPENDS = 1e-6
+"""The share of an output that may lie along directions that are not determined."""
 
 
 class FlatStates(NamedTuple):
@@ -68,17 +77,50 @@ class FlatStates(NamedTuple):
 
 def flat_states(gram: Tensor, count: int = 1) -> FlatStates:
     """Solve for ``δ`` from the inner products of the innovations' columns, of which the first ``count`` are data."""
-    information, pull = gram[..., count:, count:], gram[..., count:, :count]
+    information = gram[..., count:, count:]
+    pull = gram[..., count:, :count]
     diagonal = information.detach().diagonal(dim1=-2, dim2=-1)
-    seen = diagonal > _UNSEEN
+    seen = diagonal > UNSEEN
     scale = torch.where(seen, diagonal, 1.0).rsqrt()
     weight = (scale * seen)[..., None]
     information = information * (weight * weight.mT)
     null = torch.diag_embed((~seen).to(gram.dtype))
     factor, failed = torch.linalg.cholesky_ex(information + null)
-    doubtful = (failed > 0) | (factor.diagonal(dim1=-2, dim2=-1) < 1e-4).any(-1)
+    doubtful = (failed > 0) | (factor.diagonal(dim1=-2, dim2=-1) < WEAK**0.5).any(-1)
     if any_true(doubtful):
         values, vectors = torch.linalg.eigh(information.detach()[doubtful].nan_to_num())
-        null[doubtful] = vectors * ((values < _COLLINEAR)[..., None, :] & (vectors.abs() > 1e-13))
+        null[doubtful] = vectors * ((values < _COLLINEAR)[..., None, :] & (vectors.abs() > _ROUNDED_ENTRY))
         factor = torch.linalg.cholesky_ex(information + null @ null.mT).L
     return FlatStates(scale, factor, null, -weight * torch.cholesky_solve(weight * pull, factor))
+
+
+def flat_means(flat: Flat, size: int, count: int) -> Tensor:
+    """The starting means ``(*batch, d, count + r)``: zero for the data, and then one unit of each flat state."""
+    states = torch.arange(size, device=flat.sizes.device)
+    is_state = states[:, None] == torch.tensor(flat.states, device=states.device)
+    return torch.nn.functional.pad(is_state * flat.sizes[..., None, :], (count, 0))
+
+
+def integrate(
+    whiten: Callable[[System, Tensor], Whitened], system: System, targets: Tensor, flat: Flat | None
+) -> Terms:
+    """``engines.integrate``, from the innovations of every point.
+
+    Under a flat prior they are e + E δ. Integrating δ out leaves the least sum of squares over δ, and adds log |EᵀE| to
+    the log-determinant.
+    """
+    if flat is None:
+        innovations, logdet, _, _ = whiten(system, targets)
+        return Terms(innovations.square().sum(-2), logdet, torch.zeros_like(logdet))
+
+    count = targets.shape[-1]
+    columns = torch.nn.functional.pad(targets, (0, len(flat.states)))
+    innovations, logdet, _, _ = whiten(system._replace(mean=flat_means(flat, system.size, count)), columns)
+    gram = inner_products(innovations)
+    posterior = flat_states(gram, count)
+    # The least squares could be read off the inner products, but would lose digits there. So the value comes from
+    # the residuals themselves, and only the gradient takes that cheaper way.
+    squares = posterior.mean(innovations.detach()).detach().square().sum(-2)
+    rough_squares = posterior.mean(posterior.mean(gram).mT).diagonal(dim1=-2, dim2=-1)
+    squares = squares + (rough_squares - rough_squares.detach())
+    return Terms(squares, logdet + posterior.logdet(flat.sizes), posterior.rank.double())

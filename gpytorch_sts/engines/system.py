@@ -64,6 +64,26 @@ class Whitened(NamedTuple):
     """``(*batch, d, d)``: likewise."""
 
 
+class Flat(NamedTuple):
+    """The states whose value before the first step has a flat prior."""
+
+    states: Sequence[int]
+    """In increasing order."""
+    sizes: Tensor
+    """``(*batch, r)``: the ordinary size of each, which is also its standard deviation in the blocks' ``initial``."""
+
+
+class Terms(NamedTuple):
+    """Of the density of targets y with covariance Σ. They are NaN where that is not positive definite."""
+
+    squares: Tensor
+    """``(*batch, c)``: yᵀ Σ⁻¹ y."""
+    logdet: Tensor
+    """``(*batch,)``: log |Σ|. Under a flat prior κ I, it is the limit of that less ``rank`` × log κ."""
+    rank: Tensor
+    """``(*batch,)``: the number of flat directions that the observations determine, as a float."""
+
+
 class Readout(NamedTuple):
     """Which linear functions of the state the smoother reports, and where."""
 

@@ -40,6 +40,8 @@ class _Compiled(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, *gradients: Tensor | None) -> Any:
         ctx.saved_tensors  # noqa: B018 (this raises if an input has been changed in place)
+        if all(gradient is None for gradient in gradients):
+            return (None,) * len(ctx.needs_input_grad)
         if torch.is_grad_enabled():
             return None, None, *_through_torch(ctx.derivative, gradients)
         return None, None, *ctx.derivative.adjoint(*gradients)

@@ -1,4 +1,4 @@
-"""``Engine.integrate``: the terms of the density, with no array of innovations.
+"""``engines.integrate``: the terms of the density, with no array of innovations.
 
 Under a flat prior, the filter starts with a column for each flat state. It runs a short *head* of the points that way,
 until they determine those states well. It then collapses the columns, and runs the *tail* without them.

@@ -4,6 +4,7 @@ Compiled code allocates nothing. It can then go without reference counting, whic
 good part of the compilation.
 """
 
+import functools
 import gc
 import hashlib
 import types
@@ -13,9 +14,14 @@ from pathlib import Path
 from typing import Any
 
 import numba
-from numba.extending import overload
+from numba.core.codegen import JITCodeLibrary
+from numba.core.compiler import Flags, compile_extra
+from numba.core.registry import cpu_target
+from numba.core.typing.templates import AbstractTemplate, infer_global
+from numba.extending import lower_builtin
 
-from .views import holds_lanes, views
+from .arguments import Arguments, receive
+from .views import holds_lanes
 
 _OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": False}
 
@@ -31,40 +37,79 @@ def source_digest(folder: Path) -> str:
 _VERSION = source_digest(Path(__file__).parents[1])
 
 
-def _internal(**options: Any) -> Callable[[Any], Any]:
-    """Compiles a function that only compiled code calls: once, not once for each constant that a caller passes."""
+class _Unfinished(JITCodeLibrary):
+    """The code of a function that only compiled code calls.
 
-    def decorate(function: Any) -> Any:
-        compiled = numba.njit(no_cpython_wrapper=True, **_OPTIONS, **options)(function)
-        template = compiled.get_call_template
-        compiled.get_call_template = lambda args, keywords: template(tuple(map(numba.types.unliteral, args)), keywords)
-        return compiled
+    numba would optimise it and turn it into machine code, and then do both again in each caller, and each caller of
+    those. Here that is left to the outermost one.
+    """
 
-    return decorate
+    def _optimize_functions(self, module: Any) -> None:
+        module.data_layout = self._codegen._data_layout
+
+    def _optimize_final_module(self) -> None:
+        pass
+
+    def _finalize_final_module(self) -> None:
+        self._finalized = True
 
 
-helper = _internal()
-inlined = _internal(forceinline=True)
+@functools.cache
+def _compile(function: Any, argument_types: tuple[Any, ...], inline: bool) -> Any:
+    flags = Flags()
+    flags.no_compile = True
+    flags.no_cpython_wrapper = True
+    flags.no_cfunc_wrapper = True
+    flags.error_model = "numpy"
+    flags.forceinline = inline
+    target = cpu_target.target_context
+    library = _Unfinished(target.codegen(), function.__qualname__)
+    return compile_extra(cpu_target.typing_context, target, function, argument_types, None, flags, {}, library)
 
 
-def by_layout(for_one_series: Any, for_eight_series: Any) -> Any:
-    """An inlined function that is one of these two, by the layout of its first argument."""
+def _callable(choose: Callable[..., Any], inline: bool) -> Any:
+    """A function for compiled code to call. ``choose`` gives the Python function for the types of the arguments."""
 
     def function(*args: Any) -> None:
         raise TypeError("Only compiled code can call this function.")
 
-    options = {**_OPTIONS, "forceinline": True, "no_cpython_wrapper": True}
+    class Typing(AbstractTemplate):
+        key = function
 
-    @overload(function, jit_options=options, strict=False)
-    def choose(*args: Any) -> Any:
-        return for_eight_series if holds_lanes(args[0]) else for_one_series
+        def generic(self, args: Any, keywords: Any) -> Any:
+            argument_types = tuple(map(numba.types.unliteral, args))  # or each constant would be compiled for
+            return _compile(choose(*argument_types), argument_types, inline).signature
+
+    infer_global(function, numba.types.Function(Typing))
+
+    @lower_builtin(function, numba.types.VarArg(numba.types.Any))
+    def call(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        compiled = _compile(choose(*signature.args), signature.args, inline)
+        context.add_linking_libs([compiled.library])
+        return context.call_internal(builder, compiled.fndesc, signature, args)
 
     return function
 
 
-def _each_group(first: int, stop: int, step: int, work: Any, arguments: Any) -> None:
+def helper(function: Any) -> Any:
+    """Lets compiled code call this function."""
+    return _callable(lambda *_: function, inline=False)
+
+
+def inlined(function: Any) -> Any:
+    """As ``helper``, for a function so small that a call would cost as much."""
+    return _callable(lambda *_: function, inline=True)
+
+
+def by_layout(for_one_series: Any, for_eight_series: Any) -> Any:
+    """A helper that is one of these two functions, by the layout of its first argument."""
+    return _callable(lambda view, *_: for_eight_series if holds_lanes(view) else for_one_series, inline=True)
+
+
+def _each_group(first: int, stop: int, step: int, arguments: Any) -> None:
+    received = receive(arguments)
     for group in range(first, stop, step):
-        body(group, views(work), *views(arguments))  # type: ignore[name-defined]  # noqa: F821
+        body(group, *received)  # type: ignore[name-defined]  # noqa: F821
 
 
 class Loop:
@@ -75,7 +120,7 @@ class Loop:
     """
 
     def __init__(self, function: Callable[..., None]) -> None:
-        names = {"__name__": __name__, "body": inlined(function), "views": views}
+        names = {"__name__": __name__, "body": helper(function), "receive": receive}
         entry = types.FunctionType(_each_group.__code__, names)
         # numba names its cache after the function, and would notice a change to this one file only.
         entry.__qualname__ = f"{function.__name__}_{_VERSION}"
@@ -86,7 +131,7 @@ class Loop:
 
     def __call__(self, groups: int, works: Sequence[Any], *arguments: Any) -> None:
         def share_of(thread: int) -> None:
-            self._compiled(thread, groups, len(works), works[thread], arguments)
+            self._compiled(thread, groups, len(works), Arguments((works[thread], *arguments)))
 
         collects = gc.isenabled()
         gc.disable()  # in a compilation, the compiler's many objects would set off sweeps over all of torch's

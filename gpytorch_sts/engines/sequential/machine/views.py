@@ -80,6 +80,20 @@ def _locate(context: Any, builder: Any, kinds: Any, view: Any, index: Any) -> tu
     return builder.gep(builder.extract_value(view, 0), [offset]), shape[len(indices) :]
 
 
+def apart(access: Any, what: str) -> Any:
+    """Tell LLVM that a load or a store touches no memory of another ``what``, so that it may stay out of loops."""
+    module = access.module
+    zero = ir.IntType(64)(0)
+    root = module.add_metadata([ir.MetaDataString(module, "gpytorch_sts")])
+    kind = module.add_metadata([ir.MetaDataString(module, what), root, zero])
+    access.set_metadata("tbaa", module.add_metadata([kind, kind, zero]))
+    return access
+
+
+def _what(view: _View) -> str:
+    return "integers" if isinstance(view.entry, types.Integer) else "floats"
+
+
 @type_callable(operator.getitem)
 def _type_getitem(context: Any) -> Any:
     def typer(view: Any, index: Any) -> Any:
@@ -96,7 +110,9 @@ def _getitem(context: Any, builder: Any, signature: Any, args: Any) -> Any:
     address, shape = _locate(context, builder, signature.args, *args)
     if isinstance(signature.return_type, _View):
         return _make(context, builder, signature.return_type, address, shape)
-    return builder.load(address, align=min(8, context.get_abi_sizeof(address.type.pointee)))
+    entry = signature.return_type
+    alignment = entry.bitwidth // 8 if isinstance(entry, types.Integer) else 8
+    return apart(builder.load(address, align=alignment), _what(signature.args[0]))
 
 
 @type_callable(operator.setitem)
@@ -107,7 +123,8 @@ def _type_setitem(context: Any) -> Any:
 @lower_builtin(operator.setitem, _View, types.Any, types.Any)
 def _setitem(context: Any, builder: Any, signature: Any, args: Any) -> Any:
     address, _ = _locate(context, builder, signature.args, *args[:2])
-    builder.store(context.cast(builder, args[2], signature.args[2], signature.args[0].entry), address, align=8)
+    value = context.cast(builder, args[2], signature.args[2], signature.args[0].entry)
+    apart(builder.store(value, address, align=8), _what(signature.args[0]))
     return context.get_dummy_value()
 
 
@@ -121,33 +138,21 @@ def _len(context: Any, builder: Any, signature: Any, args: Any) -> Any:
     return builder.extract_value(args[0], [1, 0])
 
 
-def _viewed(kind: Any) -> Any:
-    """The type that ``views`` turns this one into."""
-    if isinstance(kind, types.BaseTuple):
-        return types.BaseTuple.from_types([_viewed(part) for part in kind], getattr(kind, "instance_class", None))
-    if not isinstance(kind, types.Array):
-        return kind
-    if kind.layout != "C":
+def view_type(array: Any) -> Any:
+    """The type of a view of this type of numpy array."""
+    if array.layout != "C":
         raise TypeError("The compiled loops take only contiguous arrays.")
-    if not isinstance(kind.dtype, types.Record):
-        return _View(kind.dtype, kind.ndim)
-    return _View(LANES if kind.dtype.size == NUMBERS[WIDTH].itemsize else types.float64, kind.ndim)
+    if not isinstance(array.dtype, types.Record):
+        return _View(array.dtype, array.ndim)
+    return _View(LANES if array.dtype.size == NUMBERS[WIDTH].itemsize else types.float64, array.ndim)
 
 
-@intrinsic
-def views(typing: Any, arguments: Any) -> Any:
-    """Nested tuples, with each numpy array replaced by a view of it."""
-
-    def convert(context: Any, builder: Any, kind: Any, value: Any) -> Any:
-        if isinstance(kind, types.BaseTuple):
-            parts = zip(kind, cgutils.unpack_tuple(builder, value), strict=True)
-            return context.make_tuple(builder, _viewed(kind), [convert(context, builder, *part) for part in parts])
-        if not isinstance(kind, types.Array):
-            return value
-        array = context.make_array(kind)(context, builder, value)
-        return _make(context, builder, _viewed(kind), array.data, cgutils.unpack_tuple(builder, array.shape))
-
-    return _viewed(arguments)(arguments), lambda context, builder, _, args: convert(context, builder, arguments, *args)
+def view_of(context: Any, builder: Any, kind: Any, array: Any) -> Any:
+    """Emit a view of the Python object ``array``, whose type is known to be ``kind``."""
+    native = context.make_array(kind)(context, builder)
+    address = builder.bitcast(native._getpointer(), cgutils.voidptr_t)
+    context.get_python_api(builder).numba_array_adaptor(array, address)
+    return _make(context, builder, view_type(kind), native.data, cgutils.unpack_tuple(builder, native.shape))
 
 
 def holds_lanes(view: Any) -> bool:
@@ -237,7 +242,7 @@ def transpose_tile(typing: Any, source: Any, i: Any, j: Any, out: Any) -> Any:
             lower = [lane + WIDTH if lane & bit else lane + bit for lane in range(WIDTH)]
             rows = [shuffle(builder, rows[k & ~bit], rows[k | bit], lower if k & bit else upper) for k in range(WIDTH)]
         for down, row in enumerate(rows):
-            builder.store(row, address(args[3], args[2], down, args[1]), align=8)
+            apart(builder.store(row, address(args[3], args[2], down, args[1]), align=8), _what(out))
         return context.get_dummy_value()
 
     return types.void(source, types.intp, types.intp, out), emit
