@@ -11,11 +11,14 @@ sum of squares over δ, and adds log |EᵀE| to the log-determinant.
 import math
 from typing import NamedTuple
 
-import torch
 from torch import Tensor
 
+from ..engines import integrate
 from ..engines.diffuse import flat_states
+from ..engines.system import Flat, Terms
+from ..foundation.tensors import broadcast
 from .chain import Chain
+from .observations import State
 
 LOG_2PI = math.log(2 * math.pi)
 
@@ -40,22 +43,24 @@ class Density(NamedTuple):
 
 def density(chain: Chain, targets: Tensor) -> Density:
     """Of zero-mean ``targets (*batch, N, c)``, which are zero where they are not observed."""
-    whitened = chain.whiten(targets, centred=True)
-    innovations = whitened.innovations
     count = chain.system.observed.sum(-1).double()
     if chain.sizes is None:
-        return Density(innovations.square().sum(-2), whitened.logdet, count, torch.zeros_like(count))
+        flat = None
+    else:
+        flat = Flat(chain.flat_indices, chain.sizes[..., chain.flat_indices])
+    if flat is not None and chain.past is not None:
+        terms = _after_the_past(chain, targets, flat, chain.past)
+    else:
+        targets = chain.timeline.sort(targets.double(), -2)
+        targets = targets.expand(*broadcast(chain.batch, targets.shape[:-2]), -1, -1)
+        terms = integrate(chain.system._replace(mean=None), targets, flat)
+    return Density(terms.squares, terms.logdet, count, terms.rank)
 
-    gram = chain.gram(innovations, centred=True)
-    flat = flat_states(gram, targets.shape[-1])
-    # The least squares could be read off the inner products, but would lose digits there. So the value comes from
-    # the residuals themselves, and only the gradient takes that cheaper way.
-    with torch.no_grad():
-        squares = flat.mean(innovations).square().sum(-2)
-        if chain.past is not None:
-            squares = squares + (chain.past.gram[..., 1:, 1:] @ flat.estimate * flat.estimate).sum(-2)
-    if gram.requires_grad:
-        rough_squares = flat.mean(flat.mean(gram).mT).diagonal(dim1=-2, dim2=-1)
-        squares = squares + (rough_squares - rough_squares.detach())
-    logdet = whitened.logdet + flat.logdet(chain.sizes[..., chain.flat_indices])
-    return Density(squares, logdet, count, flat.rank)
+
+def _after_the_past(chain: Chain, targets: Tensor, flat: Flat, past: State) -> Terms:
+    """The flat states are still open, and what the past has shown of them counts too."""
+    whitened = chain.whiten(targets, centred=True)
+    posterior = flat_states(chain.gram(whitened.innovations, centred=True), targets.shape[-1])
+    in_the_past = (past.gram[..., 1:, 1:] @ posterior.estimate * posterior.estimate).sum(-2)
+    squares = posterior.mean(whitened.innovations).square().sum(-2) + in_the_past
+    return Terms(squares, whitened.logdet + posterior.logdet(flat.sizes), posterior.rank.double())

@@ -1,81 +1,226 @@
-"""The steady state, and the loop for two states, against the plain recursion."""
+"""Lanes of series, windows of time, the collapse and repeated times, each against the plain recursion."""
 
 import math
+from contextlib import contextmanager
+from unittest import mock
 
 import pytest
 import torch
+from gpytorch.likelihoods import FixedNoiseGaussianLikelihood
 
 import gpytorch_sts as sts
-from gpytorch_sts.engines import sequential
+from gpytorch_sts.engines import diffuse, sequential
+from gpytorch_sts.engines.sequential import integrating, layouts, runs, windows
+from gpytorch_sts.engines.system import Block, Readout, System
 from tests.catalogue import CASES
+from tests.engines.test_engines import build, inputs
 from tests.tools import close
 
 
-def trend():
-    return sts.LocalLinearTrendKernel(level_variance=0.1, slope_variance=0.01)
+@contextmanager
+def plainly():
+    """One series at a time, in one piece, with every state and every flat column carried to the end."""
+
+    def integrate(system, targets, flat):
+        return diffuse.integrate(sequential.whiten, system, targets, flat)
+
+    with (
+        mock.patch.object(windows, "SHORTEST_WINDOW", math.inf),
+        mock.patch.object(layouts, "FEWEST_IN_LANES", math.inf),
+        mock.patch.object(sequential, "integrate", integrate),
+    ):
+        yield
 
 
-KERNELS = {
+@contextmanager
+def watching(cls):
+    """The instances of a class that are made inside the block."""
+    made = []
+    initialise = cls.__init__
+
+    def spy(self, *args, **kwargs):
+        initialise(self, *args, **kwargs)
+        made.append(self)
+
+    with mock.patch.object(cls, "__init__", spy):
+        yield made
+
+
+@contextmanager
+def using(threads):
+    with mock.patch("torch.get_num_threads", return_value=threads), mock.patch.object(layouts, "_WORK_PER_THREAD", 1):
+        yield
+
+
+def all_close(actual, expected):
+    for one, other in zip(actual, expected, strict=True):
+        close(one, other, 1e-10)
+
+
+def trend(**kwargs):
+    return sts.LocalLinearTrendKernel(level_variance=0.1, slope_variance=0.01, **kwargs)
+
+
+def likelihood_and_gradients(x, y, kernel, diffuse):
+    model = sts.StructuralGP(x, y, kernel, diffuse=diffuse)
+    value = model.log_likelihood()
+    learned = [parameter for parameter in model.parameters() if parameter.requires_grad]
+    weights = torch.linspace(1, 2, value.numel()).view(value.shape)
+    gradients = torch.autograd.grad(value, learned, weights, allow_unused=True)
+    return [value, *(gradient for gradient in gradients if gradient is not None)]
+
+
+def walk(*shape):
+    return torch.randn(shape).cumsum(-1) / 10 + torch.randn(shape)
+
+
+FORGETTING = {
     "trend": trend,
-    "slow": lambda: sts.LocalLevelKernel(level_variance=2e-5),
-    "seasonal": lambda: trend() + sts.SeasonalKernel(24, 5, seasonal_variance=1e-3),
-    "stationary": lambda: trend() + sts.ExponentialKernel(decay=0.2).fix("decay"),
+    "damped": lambda: sts.DampedTrendKernel(level_variance=0.1, slope_variance=0.01, damping=0.9),
+    "full season": lambda: trend() + sts.SeasonalKernel(4, seasonal_variance=0.05),
+    "stationary": lambda: trend() + sts.DampedCosineKernel(decay=0.2, period=9),
 }
 
 
-def evaluate(kernel, diffuse, holes, monkeypatch):
-    """The likelihood, every gradient and a forecast, and the share of the segments that took the shortcut."""
-    torch.manual_seed(0)
-    t, y, shares = torch.arange(20_000.0), torch.randn(20_000).cumsum(0) / 10 + torch.randn(20_000), []
-    if holes:
-        y[[7000, 7001, 12_345]], t[15_000:] = torch.nan, 2 * t[15_000:]
-    forward = sequential.forward
-
-    def spy(*arguments):
-        forward(*arguments)
-        shares.append((arguments[-3] > 0).sum() / (len(t) / 32))
-
-    with monkeypatch.context() as patch:
-        patch.setattr(sequential, "forward", spy)
-        model = sts.StructuralGP(t, y.requires_grad_(), kernel, diffuse=diffuse)
-        value, forecast = model.log_likelihood(), model.predict(t[-1:] + 5)
-    learned = [p for name, p in model.named_parameters() if p.requires_grad and not (diffuse and "initial" in name)]
-    return [value, forecast.mean, forecast.variance, *torch.autograd.grad(value, [y, *learned])], shares[0]
+@pytest.mark.parametrize("kernel", FORGETTING.values(), ids=FORGETTING)
+@pytest.mark.parametrize(("diffuse", "series", "threads"), [(False, 2, 1), (True, 1, 1), (True, 1, 2), (False, 1, 3)])
+def test_windows_give_the_plain_likelihood(kernel, diffuse, series, threads):
+    """With three threads, each point has a gap of its own."""
+    t = torch.arange(32_000.0) + torch.rand(32_000) * (threads == 3)
+    t[9000:] += 500
+    y = walk(series, 32_000).masked_fill(torch.rand(32_000) < 0.02, torch.nan)
+    with watching(windows.Filtered) as made, using(threads):
+        fast = likelihood_and_gradients(t, y, kernel(), diffuse)
+    assert made[-1].split
+    with plainly():
+        all_close(fast, likelihood_and_gradients(t, y, kernel(), diffuse))
 
 
-@pytest.mark.parametrize("kernel", KERNELS.values(), ids=KERNELS)
-@pytest.mark.parametrize(("diffuse", "holes"), [(False, False), (True, True)])
-def test_it_equals_the_plain_recursion(kernel, diffuse, holes, monkeypatch):
-    fast, share = evaluate(kernel(), diffuse, holes, monkeypatch)
-    monkeypatch.setattr(sequential, "SHORTCUTS_FROM", math.inf)
-    plain, none = evaluate(kernel(), diffuse, holes, monkeypatch)
-    assert share > 0.3 and none == 0
-    for actual, expected in zip(fast, plain, strict=True):
-        close(actual, expected, 1e-10)
+@pytest.mark.parametrize(
+    "kernel",
+    [
+        lambda: sts.LocalLevelKernel(level_variance=1e-7),
+        lambda: sts.LocalLevelKernel(level_variance=0.0) + sts.ExponentialKernel(),
+        lambda: trend() + sts.LinearTrendKernel(),
+    ],
+    ids=["slow", "never shocked", "static"],
+)
+def test_a_filter_that_does_not_forget_runs_in_one_piece(kernel):
+    t, y = torch.arange(12_000.0), walk(12_000)
+    with watching(windows.Filtered) as made:
+        fast = likelihood_and_gradients(t, y, kernel(), False)
+    assert not made[-1].split
+    with plainly():
+        all_close(fast, likelihood_and_gradients(t, y, kernel(), False))
 
 
-def test_a_covariance_that_starts_at_its_limit_keeps_exact_gradients(monkeypatch):
+def test_a_covariance_that_starts_at_its_limit_keeps_exact_gradients():
     def kernel():
         return sts.LocalLevelKernel(level_variance=1e-4, initial_variance=math.sqrt(1e-4 + 0.25e-8) - 0.5e-4, origin=-1)
 
-    fast, _ = evaluate(kernel(), False, False, monkeypatch)
-    monkeypatch.setattr(sequential, "SHORTCUTS_FROM", math.inf)
-    for actual, expected in zip(fast, evaluate(kernel(), False, False, monkeypatch)[0], strict=True):
-        close(actual, expected, 1e-10)
+    t, y = torch.arange(80_000.0), walk(80_000)
+    fast = likelihood_and_gradients(t, y, kernel(), False)
+    with plainly():
+        all_close(fast, likelihood_and_gradients(t, y, kernel(), False))
 
 
-@pytest.mark.parametrize("name", ["level", "damped", "cycle-damped", "regression", "damped-cosine", "carma-1-0"])
-@pytest.mark.parametrize("noise", [1.0, 1e-7])
-@torch.no_grad()
-def test_the_loop_for_two_states_equals_the_general_one(name, noise, monkeypatch):
-    x = torch.cat([torch.rand(2, 500, 1).add(0.2).cumsum(-2), torch.randn(2, 500, 2)], -1)
-    y = torch.randn(2, 500).masked_fill(torch.rand(2, 500) < 0.2, torch.nan)
-    y[0, 400:], results = torch.nan, []
-    for shortest in (1, math.inf):
-        monkeypatch.setattr(sequential, "SHORTCUTS_FROM", shortest)
-        model = sts.StructuralGP(x, y, CASES[name].kernel())
-        model.likelihood.noise = noise
-        forecast = model.predict([[1000.0, 1, 1]])
-        results.append([model.log_likelihood(), forecast.mean, forecast.variance])
-    for actual, expected in zip(*results, strict=True):
-        close(actual, expected, 1e-10)
+def everything(system, targets, weights, tensors):
+    """Every result of the filter and the smoother, and the gradients of a random sum of them."""
+    readout = Readout(torch.arange(0, targets.shape[-2], 3), weights)
+    whitened = sequential.whiten(system, targets * system.observed[..., None])
+    results = [*whitened[:2], *sequential.smooth(system, targets, readout)]
+    generator = torch.Generator().manual_seed(0)
+    loss = sum((result * torch.randn(result.shape, generator=generator)).sum() for result in results)
+    learned = [tensor for tensor in (weights, *tensors) if tensor.requires_grad]
+    return [*results, *whitened[2:], *torch.autograd.grad(loss, learned, retain_graph=True)]
+
+
+@pytest.mark.parametrize(
+    ("threads", "faded"), [(1, windows._FADED), (2, 0.0)], ids=["fades", "goes through all windows"]
+)
+def test_windows_give_the_plain_filter_and_smoother(threads, faded):
+    tensors = inputs(13_000 * threads)
+    with torch.no_grad():
+        tensors[2] *= 0.8
+    system, targets = build(*tensors)
+    weights = torch.randn(1, 2, 6, requires_grad=threads == 1)
+    with watching(windows.Filtered) as made, mock.patch.object(windows, "_FADED", faded), using(threads):
+        fast = everything(system, targets, weights, tensors)
+    assert [(filtered.split, filtered.run.layout.groups) for filtered in made] == [(True, threads)] * 2
+    with plainly():
+        all_close(fast, everything(system, targets, weights, tensors))
+
+
+def test_lanes_give_the_plain_filter_and_smoother():
+    """Eleven series leave lanes empty. Each has its own rows, holes, length and parameters."""
+    tensors = inputs(150)
+    system, targets = build(*tensors)
+    lengths = torch.tensor([150, 0, 1, 64, 65, 128, 150, 20, 149, 63, 100])
+    observed = (torch.rand(11, 150) < 0.8) & (torch.arange(150) < lengths[:, None])
+    noise = system.noise * torch.logspace(-6, 1, 11)[:, None]
+    system = system._replace(rows=torch.randint(3, (11, 150)), observed=observed, noise=noise)
+    arguments = system, targets * torch.randn(11, 1, 1), torch.randn(11, 50, 2, 6, requires_grad=True), tensors
+    with watching(runs.Run) as made:
+        fast = everything(*arguments)
+    assert {run.layout.lanes for run in made} == {8}
+    with plainly():
+        all_close(fast, everything(*arguments))
+
+
+@pytest.mark.parametrize("name", ["sum", "damped", "seasonal", "dummy", "regression", "cycle-damped"])
+@pytest.mark.parametrize("series", [1, 10])
+def test_the_collapse_gives_the_plain_likelihood(name, series):
+    """One regressor is switched on late, and the series end at different times, one before it is determined."""
+    x = torch.cat([torch.arange(400.0)[:, None], torch.randn(400, 2)], -1)
+    x[:40, 1] = 0
+    y = (1000 + walk(series, 400)).masked_fill(torch.rand(series, 400) < 0.1, torch.nan)
+    y[:, 0] = 1000
+    for index, length in list(enumerate([400, 300, 60, 399]))[:series]:
+        y[index, length:] = torch.nan
+
+    def results():
+        return likelihood_and_gradients(x, y, CASES[name].kernel() + sts.ExponentialKernel(), True)
+
+    with mock.patch.object(integrating, "SMALLEST_COLLAPSED", 0), watching(integrating._Head) as heads:
+        fast = results()
+    assert name == "cycle-damped" or heads[-1].length < 400
+    with plainly():
+        all_close(fast, results())
+
+
+def test_a_series_does_not_depend_on_the_others_in_its_batch():
+    t, y = torch.arange(200.0), walk(9, 200)
+    y[1, 1:70] = torch.nan
+    y[2, 30:] = torch.nan
+    noise = torch.ones(9, 1)
+    noise[3] = 1e-5
+
+    def likelihood(rows):
+        likelihood = FixedNoiseGaussianLikelihood(noise[rows].expand_as(y[rows]))
+        kernel = trend() + sts.SeasonalKernel(12)
+        return sts.StructuralGP(t, y[rows], kernel, likelihood=likelihood, diffuse=True).log_likelihood()
+
+    with mock.patch.object(integrating, "SMALLEST_COLLAPSED", 0):
+        close(likelihood(slice(None)), torch.stack([likelihood(row) for row in range(9)]), 1e-12)
+
+
+@pytest.mark.parametrize("series", [1, 8])
+def test_steps_that_change_nothing_keep_their_gradients(series):
+    """A tiny shock stands in for the plain recursion, since no step with a shock is skipped."""
+
+    def results(least_shock):
+        torch.manual_seed(0)
+        gap = torch.tensor([0.0, 1.0], requires_grad=True)
+        block = Block([[1, gap], [0, 1]], [[gap + least_shock, 0], [0, 2 * gap]], [[1, 0], [0, 1]], [1, 0])
+        system = System([block], (torch.arange(90) % 3 == 0).long(), torch.ones(1), torch.ones(90, dtype=torch.bool))
+        return everything(system, torch.randn(series, 90, 1), torch.randn(1, 1, 2, requires_grad=True), [gap])
+
+    all_close(results(0.0), results(1e-100))
+
+
+@pytest.mark.parametrize("series", [1, 8])
+def test_filtering_a_segment_again_gives_what_the_record_would(series):
+    t, y = torch.arange(300.0), walk(series, 300)
+    recorded = likelihood_and_gradients(t, y, trend(), False)
+    with mock.patch.object(runs, "_LARGEST_RECORD", 0):
+        all_close(likelihood_and_gradients(t, y, trend(), False), recorded)

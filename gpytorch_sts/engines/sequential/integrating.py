@@ -12,7 +12,7 @@ from torch import Tensor
 from .. import diffuse, scan
 from ..system import Flat, System, Terms
 from .autograd import Derivative, Gradients, differentiable
-from .layouts import lanes_for, one_by_one, series_stretches
+from .layouts import COST_OF_A_STEP, lanes_for, one_by_one, series_stretches
 from .loops.collapsing import INFORMATION, PIVOT, REACH, VARIANCE, collapse, collapse_adjoint
 from .loops.data import Addresses
 from .packing import Packed, batched_tensor, flat_array
@@ -86,7 +86,7 @@ class _Head:
 def _shortest_head(packed: Packed, system: System, flat: Flat, count: int, ends: np.ndarray) -> _Head:
     longest = int(ends.max(initial=0))
     length = 2 * len(flat.states) + 4  # twice the fewest that could do, and a few for gaps
-    if packed.series * longest * packed.size * len(flat.states) < SMALLEST_COLLAPSED:
+    if packed.series * longest * (packed.size * len(flat.states) + COST_OF_A_STEP) < SMALLEST_COLLAPSED:
         length = longest
     while True:
         head = _Head(packed, system, flat, count, ends, longest if 2 * length > longest else length)
@@ -124,22 +124,20 @@ def integrate(system: System, targets: Tensor, flat: Flat | None) -> Terms:
         return diffuse.integrate(scan.whiten, system, targets, flat)
 
     results = batched_tensor(sums[:, columns].copy(), batch), batched_tensor(sums[:, 0].copy(), batch)
-    derivative = Derivative(packed.learned, partial(_adjoint, packed, system, head, tail), in_torch, (system, targets))
+    derivative = Derivative(packed.learned, partial(_adjoint, system, head, tail), in_torch, (system, targets))
     squares, logdet = differentiable(results, derivative)
     return Terms(squares, logdet, batched_tensor(rank, batch))
 
 
-def _adjoint(
-    packed: Packed, system: System, head: _Head | None, tail: Filtered | None, *of_results: Tensor | None
-) -> Gradients:
-    addresses, gradients = packed.new_gradients()
-    pairs = None
-    if tail is not None:
-        run = tail.run
-        pairs = tail.undo(run.no_seeds()._replace(sums=sum_seeds(run, *of_results)), addresses)
+def _adjoint(system: System, head: _Head | None, tail: Filtered | None, *of_results: Tensor | None) -> Gradients:
+    runs = [part.run for part in (head, tail) if part is not None]
+    ledger = runs[-1].new_ledger()
+    if tail is None:
+        pairs = runs[0].new_pairs()
+    else:
+        pairs = tail.undo(tail.run.no_seeds()._replace(sums=sum_seeds(tail.run, *of_results)), ledger.addresses)
     if head is not None:
-        run = head.run
-        pairs = run.new_pairs() if pairs is None else run.adopt(pairs)
-        head.undo(pairs, sum_seeds(run, *of_results), addresses)
-    first_pairs_adjoint(system, run, pairs, addresses)
-    return gradients
+        pairs = head.run.adopt(pairs)
+        head.undo(pairs, sum_seeds(head.run, *of_results), ledger.addresses)
+    first_pairs_adjoint(system, runs[0], pairs, ledger.addresses)
+    return ledger.totals()

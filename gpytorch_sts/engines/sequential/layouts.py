@@ -8,18 +8,20 @@ import numpy as np
 import torch
 
 from ...foundation.limits import WORKING_SET
-from .loops.data import Functional, Places, Record, Room, Rows, Staged, Work
+from .loops.data import ACCOUNT, FIRST, SERIES, STOP, Functional, Places, Record, Room, Rows, Staged, Work
 from .machine.lanes import WIDTH
 from .machine.views import NUMBERS
 from .packing import Packed
 
-_FEWEST_IN_LANES = 3
+FEWEST_IN_LANES = 3
 """With fewer series, the empty lanes cost more than the full ones save."""
 _LARGEST_IN_LANES = 2500
 """Entries of a pair. Eight larger ones fall so far out of the cache that one series at a time is as quick."""
 _SEGMENT = 64
 """Steps, enough to spread the cost of staging, and few enough for a tape of small pairs to stay in the cache."""
-_WORK_PER_THREAD = 1_000_000
+COST_OF_A_STEP = 30
+"""What a step costs however small its pair is, counted in entries of that."""
+_WORK_PER_THREAD = 1_500_000
 """Entries of pairs, over all steps. Below this, starting a thread costs more than it saves."""
 _CACHE_LINE = 64
 """Bytes. A strip that straddles two lines takes twice as long to load."""
@@ -33,26 +35,30 @@ def fits_in_lanes(size: int, columns: int) -> bool:
     return size * (size + columns) <= _LARGEST_IN_LANES
 
 
+def threads_for(steps: int, size: int, width: int) -> int:
+    """How many of the threads that torch may use are worth starting for so many steps."""
+    return max(1, min(torch.get_num_threads(), steps * (size * width + COST_OF_A_STEP) // _WORK_PER_THREAD))
+
+
 def lanes_for(packed: Packed, columns: int) -> int:
     """How many of the series should run side by side."""
-    return WIDTH if packed.series >= _FEWEST_IN_LANES and fits_in_lanes(packed.size, columns) else 1
+    return WIDTH if packed.series >= FEWEST_IN_LANES and fits_in_lanes(packed.size, columns) else 1
 
 
 def series_stretches(series: int, lanes: int, first: np.ndarray | int, stop: np.ndarray | int) -> np.ndarray:
     """``Model.stretches`` with a lane for each series. Lanes that are left over run none of the last one's points."""
-    stretches = np.zeros((-(-series // lanes) * lanes, 3), np.int64)
-    stretches[:series, 0] = np.arange(series)
-    stretches[series:, 0] = series - 1
-    stretches[:series, 1] = first
-    stretches[:series, 2] = stop
-    return stretches.reshape(-1, lanes, 3)
+    stretches = np.zeros((-(-series // lanes) * lanes, 4), np.int64)
+    stretches[:, SERIES] = stretches[:, ACCOUNT] = np.minimum(np.arange(len(stretches)), series - 1)
+    stretches[:series, FIRST] = first
+    stretches[:series, STOP] = stop
+    return stretches.reshape(-1, lanes, 4)
 
 
 def side_by_side(values: np.ndarray, stretches: np.ndarray) -> np.ndarray:
     """``values (series or 1, ...)`` as ``(groups, ..., lanes)``, for stretches with a lane for each series."""
     if len(values) == 1:
         return values[..., None]
-    return np.moveaxis(values[stretches[..., 0]], 1, -1)
+    return np.moveaxis(values[stretches[..., SERIES]], 1, -1)
 
 
 def one_by_one(values: np.ndarray, series: int) -> np.ndarray:
@@ -77,7 +83,7 @@ class Layout(NamedTuple):
     def of(cls, packed: Packed, stretches: np.ndarray, columns: int) -> "Layout":
         groups, lanes, _ = stretches.shape
         width = packed.size + columns if lanes > 1 else whole_strips(packed.size + columns)
-        steps = max(1, int((stretches[..., 2] - stretches[..., 1]).max(initial=0)))
+        steps = max(1, int((stretches[..., STOP] - stretches[..., FIRST]).max(initial=0)))
         segment = _SEGMENT
         if steps // segment * packed.size * width * lanes > WORKING_SET:  # balance the checkpoints with the tape
             segment = max(segment, min(math.isqrt(steps), packed.size * width))
@@ -91,8 +97,8 @@ class Layout(NamedTuple):
 
     @property
     def threads(self) -> int:
-        work = self.groups * self.lanes * self.segments * self.segment * self.size * self.width
-        return max(1, min(torch.get_num_threads(), self.groups, work // _WORK_PER_THREAD))
+        steps = self.groups * self.lanes * self.segments * self.segment
+        return min(max(1, self.groups), threads_for(steps, self.size, self.width))
 
     def arrays(self, shapes: Sequence[tuple[int, ...]], zeroed: bool = True) -> Iterator[np.ndarray]:
         """Arrays of numbers in this layout, each of which starts on a cache line."""
@@ -151,4 +157,6 @@ class Layout(NamedTuple):
         state = new()
         tape = next(self.arrays([(segment + 1, *self.pair)], zeroed=False)) if taped else state
         record = Record(new(), new(), new())
-        return Work(places, values, gradients, loading, readout, stationary, rows, room_for_products, state, tape, record)
+        return Work(
+            places, values, gradients, loading, readout, stationary, rows, room_for_products, state, tape, record
+        )

@@ -1,5 +1,6 @@
 """A system as the compiled loops read it: sparse patterns, and the addresses of the tensors that hold the values."""
 
+import functools
 import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -94,6 +95,10 @@ def _is_constant_zero(entry: Tensor) -> bool:
     return not entry.requires_grad and entry.dim() == 1 and len(entry) <= _SHORT_TABLE and not any(entry.tolist())
 
 
+def _address(array: np.ndarray) -> int:
+    return array.ctypes.data
+
+
 def _address_row(slot: int, count: int, address: int, series: int, length: int) -> tuple[int, ...]:
     """A row of ``Addresses`` for contiguous floats ``(series, length, count)``, where a length of 1 serves all."""
     return slot, count, address, length * count * (series > 1), count * (length > 1), series * length * count
@@ -126,11 +131,11 @@ class Packed:
         target_slots = _Slots(self.size)
         if targets is not None:
             target_slots.of_tensor(targets, 1)
-        self._tables = (self.step_slots, self.point_slots, self.start_slots, target_slots)
+        self.tables = (self.step_slots, self.point_slots, self.start_slots, target_slots)
         self._check_lengths()
         self._memory: list[Any] = []
-        self.values = Addresses(*map(self._addresses, self._tables))
-        sources = [source for slots in self._tables for source in slots.sources]
+        self.values = Addresses(*map(self._addresses, self.tables))
+        sources = [source for slots in self.tables for source in slots.sources]
         self.learned = [source.tensor for source in sources if source.tensor.requires_grad and torch.is_grad_enabled()]
         """The tensors that need a gradient. One that plays two parts is here twice."""
 
@@ -175,7 +180,7 @@ class Packed:
         if slots.numbers:
             numbers = np.array(list(slots.numbers), np.float64)
             self._memory.append(numbers)
-            first = numbers.__array_interface__["data"][0]
+            first = _address(numbers)
             rows = [_address_row(slot, 1, first + 8 * k, 1, 1) for k, slot in enumerate(slots.numbers.values())]
         for tensor, slot, length, shape in slots.sources:
             count = math.prod(shape)
@@ -189,19 +194,10 @@ class Packed:
             rows.append(_address_row(slot, count, values.data_ptr(), series, length))
         return _address_table(rows)
 
-    def new_gradients(self) -> tuple[Addresses, list[Tensor]]:
-        """A tensor of zeros for each of ``learned``, with the whole batch, and the addresses of those."""
-        tables = []
-        gradients = []
-        for slots in self._tables:
-            rows = []
-            learned_slots = dict(slots.learned)
-            for _, slot, length, shape in slots.sources:
-                if slot in learned_slots:
-                    gradients.append(torch.from_numpy(np.zeros((*self.batch, length, *shape))))
-                    rows.append(_address_row(slot, learned_slots[slot], gradients[-1].data_ptr(), self.series, length))
-            tables.append(_address_table(rows))
-        return Addresses(*tables), gradients
+    @functools.cached_property
+    def rows_differ(self) -> bool:
+        """Whether each point has a row of the tables to itself."""
+        return self.step_slots.longest >= self.points and bool((self.rows[:, 1:] > self.rows[:, :-1]).all())
 
     def observed_lengths(self) -> np.ndarray:
         """For each series, or for all, the number of points up to its last observation. Padding then costs nothing."""
@@ -209,3 +205,37 @@ class Packed:
             return np.full(1, self.points)
         backwards = self.observed.view(bool)[:, ::-1]
         return np.where(backwards.any(-1), self.points - backwards.argmax(-1), 0)
+
+
+class Ledger:
+    """Where the loops add up the gradient in each of a system's ``learned`` tensors.
+
+    Args:
+        accounts: one for each series, or for each of the threads that share a single series.
+    """
+
+    def __init__(self, packed: Packed, accounts: int) -> None:
+        self._batch = packed.batch
+        self._shares_series = accounts > packed.series
+        self._arrays = []
+        tables = []
+        for slots in packed.tables:
+            rows = []
+            learned_slots = dict(slots.learned)
+            for _, slot, length, shape in slots.sources:
+                if slot in learned_slots:
+                    apart = (
+                        self._shares_series and length > 1 and (slots is not packed.step_slots or packed.rows_differ)
+                    )
+                    array = np.zeros((1 if apart else accounts, length, *shape))  # threads that keep apart share one
+                    rows.append(_address_row(slot, learned_slots[slot], _address(array), len(array), length))
+                    self._arrays.append(array)
+            tables.append(_address_table(rows))
+        self.addresses = Addresses(*tables)
+
+    def totals(self) -> list[Tensor]:
+        """The gradients, each with the whole batch."""
+        arrays = self._arrays
+        if self._shares_series:
+            arrays = [array.sum(0, keepdims=True) if len(array) > 1 else array for array in arrays]
+        return [batched_tensor(array, self._batch) for array in arrays]

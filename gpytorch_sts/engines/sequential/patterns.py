@@ -73,14 +73,29 @@ def _visible(size: int, transition: np.ndarray, loading: np.ndarray) -> np.ndarr
     return visible
 
 
+def _tiles(entries: np.ndarray, block_ends: np.ndarray) -> np.ndarray:
+    """A block of one state with the entry a counts as [[a, 0], [0, a]], with that state in both places."""
+    lasts = np.unique(block_ends) - 1
+    firsts = np.concatenate([[0], lasts[:-1] + 1])
+    if (lasts - firsts > 1).any():
+        return np.empty((0, 6))
+    slot_of = {(i, j): slot for i, j, slot in entries.tolist()}
+    tiles = []
+    for i, k in zip(firsts.tolist(), lasts.tolist(), strict=True):
+        places = [(i, i), (i, k), (k, i), (k, k)] if i < k else [(i, i), None, None, (i, i)]
+        tiles.append([i, k, *(slot_of.get(place, ZERO_SLOT) for place in places)])  # type: ignore[arg-type]
+    return np.array(tiles)
+
+
 def _by_rows(entries: np.ndarray, block_ends: np.ndarray) -> Sparse:
     """Each row is filled up to two entries with zeros on the diagonal."""
     size = len(block_ends)
+    tiles = _tiles(entries, block_ends)
     short_rows = np.repeat(np.arange(size), np.maximum(2 - np.bincount(entries[:, 0], minlength=size), 0))
     entries = np.concatenate([entries, np.column_stack([short_rows, short_rows, np.full_like(short_rows, ZERO_SLOT)])])
     entries = entries[entries[:, 0].argsort(kind="stable")]
     starts = np.searchsorted(entries[:, 0], np.arange(size + 1))
-    return Sparse(*(np.ascontiguousarray(part, np.int32) for part in (entries, starts, block_ends)))
+    return Sparse(*(np.ascontiguousarray(part, np.int32) for part in (entries, starts, block_ends, tiles)))
 
 
 def _build(outline: Outline, drops_hidden: bool) -> Structure:

@@ -23,10 +23,11 @@ def propagate(system: System, shocks: Tensor) -> Tensor:
     learns_shocks = shocks.requires_grad and torch.is_grad_enabled()
 
     def adjoint(signal_gradient: Tensor) -> Gradients:
-        addresses, gradients = packed.new_gradients()
+        ledger = run.new_ledger()
         state_gradients = np.zeros_like(states)
-        arguments = (states, flat_array(signal_gradient, batch, 2), state_gradients, addresses)
+        arguments = (states, flat_array(signal_gradient, batch, 2), state_gradients, ledger.addresses)
         run_propagation_adjoint(packed.series, run.works, run.model, run.layout.segments, *arguments)
+        gradients = ledger.totals()
         return [*gradients, batched_tensor(state_gradients, batch)] if learns_shocks else gradients
 
     def in_torch(system: System, shocks: Tensor) -> list[Tensor]:

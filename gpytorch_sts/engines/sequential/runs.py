@@ -5,10 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from .layouts import Layout
-from .loops.data import Addresses, History, Model
+from .loops.data import ACCOUNT, Addresses, History, Model
 from .loops.filter_adjoint import Seeds, add_start_adjoint, run_filter_adjoint
 from .loops.filtering import add_start, run_filter
-from .packing import Packed
+from .packing import Ledger, Packed
 
 _LARGEST_RECORD = 2**21
 """Numbers, 16 MB of them. A larger record would leave the cache, and it is as quick to filter each segment again."""
@@ -27,6 +27,8 @@ class Needs(NamedTuple):
     """The record of every point at once."""
     tape: bool = False
     """The filter's pair at each point."""
+    one_thread_a_series: bool = False
+    """Something is added up over each series that the ledger does not hold."""
 
 
 def gradient_needs(packed: Packed) -> Needs:
@@ -44,7 +46,13 @@ class Run:
     """
 
     def __init__(
-        self, packed: Packed, stretches: np.ndarray, columns: int, needs: Needs, tilted: bool = False, split: bool = False
+        self,
+        packed: Packed,
+        stretches: np.ndarray,
+        columns: int,
+        needs: Needs,
+        tilted: bool = False,
+        split: bool = False,
     ) -> None:
         self.packed = packed
         self.model = Model(packed.pattern, packed.values, packed.rows, packed.observed, tilted, columns, stretches)
@@ -60,6 +68,9 @@ class Run:
         checkpoints, self.segment_sums = layout.arrays(shapes, zeroed=False)
         self.history = History(checkpoints, layout.record(recorded, zeroed=False))
 
+    def new_ledger(self) -> Ledger:
+        return Ledger(self.packed, int(self.model.stretches[..., ACCOUNT].max(initial=-1)) + 1)
+
     def new_pairs(self) -> np.ndarray:
         return self.layout.zeros(self.layout.groups, *self.layout.pair)
 
@@ -67,7 +78,7 @@ class Run:
         """Another run's pairs, with the columns that both have. One series fills all lanes, or is the first lane."""
         adopted = self.new_pairs()
         width = min(self.layout.size + self.model.columns, pairs.shape[-1])
-        adopted["lanes"][:, :, :width] = pairs["lanes"][:, :, :width, : self.layout.lanes]
+        adopted["lanes"][:, :, :width] = pairs["lanes"][: self.layout.groups, :, :width, : self.layout.lanes]
         return adopted
 
     def add_start(self, pairs: np.ndarray, initial: float, stationary: float) -> None:

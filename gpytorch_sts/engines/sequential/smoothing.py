@@ -56,6 +56,7 @@ class _Smoother:
         self.request = _request(readout, packed)
         self.shapes = _report_shapes(packed, readout, columns)
         needs = Needs(way_back=True, tape=True)
+        needs = needs._replace(one_thread_a_series=self.learns_weights)
         self.filtered = Filtered(packed, 0, packed.points, columns, needs, partial(first_pairs, system), tilted=True)
         layout = self.filtered.run.layout
         self.checkpoints = layout.zeros(layout.groups * bool(self.learned), layout.segments, *layout.pair)
@@ -77,7 +78,8 @@ class _Smoother:
     def adjoint(self, *of_results: Tensor | None) -> Gradients:
         run = self.filtered.run
         layout = run.layout
-        addresses, gradients = self.packed.new_gradients()
+        ledger = run.new_ledger()
+        addresses = ledger.addresses
         loss = Report(*map(_as_field, of_results, self.shapes))
         of_weights = np.zeros((self.packed.series * self.learns_weights, *self.request.weights.shape[1:]))
         of_readouts = np.zeros((*self.shapes[0][:3], layout.size + run.model.columns))
@@ -92,6 +94,7 @@ class _Smoother:
 
         self.filtered.relay(sweep, backward=False)
         first_pairs_adjoint(self.system, run, self.filtered.undo(seeds, addresses), addresses)
+        gradients = ledger.totals()
         return [*gradients, batched_tensor(of_weights, self.packed.batch)] if self.learns_weights else gradients
 
 

@@ -40,11 +40,11 @@ def _adjoint(
     system: System, filtered: Filtered, innovations_gradient: Tensor | None, logdet_gradient: Tensor | None
 ) -> Gradients:
     run = filtered.run
-    addresses, gradients = run.packed.new_gradients()
+    ledger = run.new_ledger()
     seeds = run.no_seeds()._replace(sums=sum_seeds(run, None, logdet_gradient))
     if innovations_gradient is not None:
         seeds = seeds._replace(record=run.layout.record(True, zeroed=True))
         gradient = flat_array(innovations_gradient, run.packed.batch, 2)
         seed_innovations(run.layout.groups, run.works, run.model, gradient, run.history.record, seeds.record)
-    first_pairs_adjoint(system, run, filtered.undo(seeds, addresses), addresses)
-    return gradients
+    first_pairs_adjoint(system, run, filtered.undo(seeds, ledger.addresses), ledger.addresses)
+    return ledger.totals()

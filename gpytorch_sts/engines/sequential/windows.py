@@ -16,8 +16,8 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from .layouts import fits_in_lanes, lanes_for, one_by_one, series_stretches
-from .loops.data import Addresses
+from .layouts import fits_in_lanes, lanes_for, one_by_one, series_stretches, threads_for
+from .loops.data import ACCOUNT, FIRST, SERIES, STOP, Addresses
 from .loops.filter_adjoint import Seeds
 from .machine.lanes import WIDTH
 from .packing import Packed
@@ -42,12 +42,32 @@ Sweep = Callable[[np.ndarray, range, bool], None]
 """Carries pairs over some segments. The last argument says whether the points add anything of their own."""
 
 
-def _window_stretches(first: np.ndarray, stop: np.ndarray) -> np.ndarray:
-    """``Model.stretches`` with a group for each series."""
-    length = -(-(stop - first) // (WIDTH * _IN_STEP)) * _IN_STEP
-    edges = np.minimum(first[:, None] + length[:, None] * np.arange(WIDTH + 1), stop[:, None])
-    series = np.broadcast_to(np.arange(len(first))[:, None], edges[:, 1:].shape)
-    return np.stack([series, edges[:, :-1], edges[:, 1:]], -1)
+def _windows(packed: Packed, stretches: np.ndarray, columns: int, needs: Needs) -> np.ndarray | None:
+    """``Model.stretches`` for windows, if these series run one at a time, are long and equally so, and may forget.
+
+    Each series is one group. A single series is a group for each thread, which follow each other in time.
+    """
+    shortest = WIDTH * max(SHORTEST_WINDOW, _POINTS_PER_STATE * packed.size)
+    if packed.points < shortest or packed.has_static_block or not fits_in_lanes(packed.size, columns):
+        return None
+    if stretches.shape[1] > 1 or len(np.unique(stretches[:, 0, [FIRST, STOP]], axis=0)) != 1:
+        return None
+    first, stop = stretches[0, 0, [FIRST, STOP]].tolist()
+    threads = 1
+    if packed.series == 1 and not needs.one_thread_a_series:
+        threads = threads_for(stop - first, packed.size, packed.size + columns)
+    groups = min(threads, (stop - first) // shortest)
+    if not groups:
+        return None
+    length = -(-(stop - first) // (groups * WIDTH))
+    if length > 2 * groups * WIDTH * _IN_STEP:  # or else rounding up could leave the last window too short
+        length = -(-length // _IN_STEP) * _IN_STEP
+    windows = np.empty((packed.series * groups, WIDTH, 4), np.int64)
+    windows[..., ACCOUNT] = np.arange(len(windows))[:, None]
+    windows[..., SERIES] = windows[..., ACCOUNT] // groups
+    windows[..., FIRST] = first + length * np.arange(groups * WIDTH).reshape(groups, WIDTH)
+    windows[..., STOP] = np.minimum(windows[..., FIRST] + length, stop)
+    return windows
 
 
 def _pieces(segments: int) -> Iterator[range]:
@@ -81,9 +101,9 @@ class Filtered:
         innovations: np.ndarray = NO_INNOVATIONS,
     ) -> None:
         stretches = series_stretches(packed.series, lanes or lanes_for(packed, columns), first, stop)
-        self.split = _may_split(packed, stretches, columns)
-        if self.split:
-            windows = _window_stretches(stretches[:, 0, 1], stretches[:, 0, 2])
+        windows = _windows(packed, stretches, columns, needs)
+        self.split = False
+        if windows is not None:
             self.run = Run(packed, windows, columns, needs, tilted, split=True)
             self.split = self._filter_windows(start(self.run), innovations)
         if not self.split:
@@ -97,10 +117,10 @@ class Filtered:
         stationary = run.new_pairs()
         run.add_start(stationary, 0.0, 1.0)
         self._stationary_variances = _diagonal(stationary, run.layout.size)
-        self.end = start.copy()
+        self.end = run.adopt(start)
         run.filter(self.end, run.all_segments, innovations, keeps_ends=True)
-        pairs = start.copy()
-        pairs["lanes"][..., 1:] = self.end["lanes"][..., :-1]
+        pairs = self._handed_over(self.end, backward=False)
+        pairs["lanes"][: run.packed.series, ..., 0] = start["lanes"][: run.packed.series, ..., 0]
         for piece in _pieces(run.layout.segments // 2):
             run.filter(pairs, piece, innovations)
             if self._have_met(pairs, piece.stop, start):
@@ -143,7 +163,7 @@ class Filtered:
         segments = self.run.layout.segments
         power = 1 if backward else -1
         total = pairs.copy()
-        for _ in range(WIDTH - 1):
+        for _ in range(pairs.shape[0] * WIDTH - 1):
             pairs = self._handed_over(pairs, backward)
             handed = self._sizes(pairs, segments if backward else 0, power)
             for piece in _pieces(segments):
@@ -156,11 +176,14 @@ class Filtered:
         return total
 
     def _handed_over(self, pairs: np.ndarray, backward: bool) -> np.ndarray:
+        """Each window's pair in the lane of its neighbour. The window that has none to get from gets zeros."""
         handed = self.run.new_pairs()
-        if backward:
-            handed["lanes"][..., :-1] = pairs["lanes"][..., 1:]
-        else:
-            handed["lanes"][..., 1:] = pairs["lanes"][..., :-1]
+        order = slice(None, None, -1 if backward else 1)
+        source = pairs["lanes"][order, ..., order]
+        target = handed["lanes"][order, ..., order]
+        target[..., 1:] = source[..., :-1]
+        if self.run.packed.series == 1:
+            target[1:, ..., 0] = source[:-1, ..., -1]
         return handed
 
     def undo(self, seeds: Seeds, gradients: Addresses) -> np.ndarray:
@@ -172,15 +195,21 @@ class Filtered:
         pairs = self.relay(sweep, backward=True)
         if self.split:
             pairs["lanes"][..., 1:] = 0.0
+            pairs["lanes"][self.run.packed.series :] = 0.0
         return pairs
 
     def by_series(self, values: np.ndarray) -> np.ndarray:
         """``(series, ...)`` from floats ``(groups, ..., lanes)``, added over each series' windows."""
-        return values.sum(-1) if self.split else one_by_one(values, self.run.packed.series)
+        series = self.run.packed.series
+        if not self.split:
+            return one_by_one(values, series)
+        return values.reshape(series, -1, *values.shape[1:]).sum((1, -1))
 
     def last_pairs(self) -> np.ndarray:
         """``(series, d + 1, width)``"""
-        return self.end["lanes"][..., -1].copy() if self.split else self.by_series(self.end["lanes"])
+        if not self.split:
+            return self.by_series(self.end["lanes"])
+        return self.end["lanes"][-self.run.packed.series :, ..., -1].copy()
 
     def sums(self) -> np.ndarray:
         """``(series, width)``: the rows [Σ log s, … | Σ e z]."""
@@ -193,14 +222,3 @@ class Filtered:
 def _diagonal(pairs: np.ndarray, size: int) -> np.ndarray:
     states = np.arange(size)
     return pairs["lanes"][:, states, states]
-
-
-def _may_split(packed: Packed, stretches: np.ndarray, columns: int) -> bool:
-    """Whether the series run one at a time, are long and about equally so, and may forget."""
-    if stretches.shape[1] > 1 or packed.has_static_block or not len(stretches) or not fits_in_lanes(packed.size, columns):
-        return False
-    shortest = max(SHORTEST_WINDOW, _POINTS_PER_STATE * packed.size)
-    if packed.points < WIDTH * shortest:
-        return False
-    lengths = stretches[:, 0, 2] - stretches[:, 0, 1]
-    return bool(lengths.min() >= WIDTH * shortest and lengths.min() == lengths.max())

@@ -21,9 +21,10 @@ import math
 
 from ..machine.compiler import Loop, inlined
 from ..machine.lanes import where
+from ..machine.ranges import up
 from ..machine.views import Number, View, strip_of, strips
 from .algebra import add_multiple, combine, dot
-from .data import Model, Record, Work
+from .data import FIRST, STOP, Model, Record, Work
 
 INFORMATION, PIVOT, VARIANCE, REACH = range(4)
 """The rows of a summary. For each flat state: its diagonal entry of S, its pivot, its entry of S⁻¹, and Σ F²."""
@@ -32,8 +33,8 @@ INFORMATION, PIVOT, VARIANCE, REACH = range(4)
 @inlined
 def _steps_of(stretches: View) -> int:
     steps = 0
-    for lane in range(len(stretches)):
-        steps = max(steps, stretches[lane, 2] - stretches[lane, 1])
+    for lane in up(len(stretches)):
+        steps = max(steps, stretches[lane, STOP] - stretches[lane, FIRST])
     return steps
 
 
@@ -41,7 +42,7 @@ def _steps_of(stretches: View) -> int:
 def _residual(row: View, first_flat: int, solution: View, place: int) -> Number:
     """The entry ``place`` of a row, once δ has been put in for the flat states."""
     residual = row[place]
-    for k in range(len(solution)):
+    for k in up(len(solution)):
         residual += row[first_flat + k] * solution[k, place]
     return residual
 
@@ -50,7 +51,7 @@ def _residual(row: View, first_flat: int, solution: View, place: int) -> Number:
 def _eliminate(first_flat: int, unseen: float, weak: float, solution: View, summary: View) -> Number:
     """Turn the rows into the solution, and return log |S|. States that are not determined get rows of zeros."""
     logdet = 0.0
-    for k in range(len(solution)):
+    for k in up(len(solution)):
         pivot = solution[k, first_flat + k]
         information = summary[INFORMATION, k]
         summary[PIVOT, k] = pivot
@@ -58,14 +59,14 @@ def _eliminate(first_flat: int, unseen: float, weak: float, solution: View, summ
         logdet += math.log(where(determined, pivot, 1.0))
         inverse = where(determined, 1.0 / pivot, 0.0)
         solution[k, first_flat + k] = 1.0
-        for strip in range(len(strips(solution)[k])):
+        for strip in up(len(strips(solution)[k])):
             strips(solution)[k, strip] *= inverse
-        for other in range(len(solution)):
+        for other in up(len(solution)):
             if other != k:
                 factor = solution[other, first_flat + k]
                 solution[other, first_flat + k] = 0.0
                 add_multiple(-factor, solution[k], solution[other])
-    for k in range(len(solution)):
+    for k in up(len(solution)):
         summary[VARIANCE, k] = solution[k, first_flat + k]
     return logdet
 
@@ -100,32 +101,32 @@ def collapse(
     steps = _steps_of(model.stretches[group])
     length = len(work.places.observed)
 
-    for step in range(steps):  # the innovations are −z √s
+    for step in up(steps):  # the innovations are −z √s
         row = record.rows[group, step // length, step % length]
         variance = record.variances[group, step // length, step % length]
-        for k in range(len(solution)):
+        for k in up(len(solution)):
             factor = variance * row[first_flat + k]
-            for strip in range(strip_of(row, size), strip_of(row, first_flat + k) + 1):
+            for strip in up(strip_of(row, size), strip_of(row, first_flat + k) + 1):
                 strips(solution)[k, strip] += factor * strips(row)[strip]
-    for k in range(len(solution)):
+    for k in up(len(solution)):
         summary[INFORMATION, k] = solution[k, first_flat + k]
-        for other in range(k):
+        for other in up(k):
             solution[other, first_flat + k] = solution[k, first_flat + other]
-        for i in range(size):
+        for i in up(size):
             solution[k, i] = pair[i, first_flat + k]
             summary[REACH, k] += solution[k, i] * solution[k, i]
-        for j in range(size, first_flat):
+        for j in up(size, first_flat):
             solution[k, j] = -solution[k, j]
     sums[group, 0] = _eliminate(first_flat, unseen, weak, solution, summary)
 
-    for step in range(steps):  # the squares could be read off the elimination, but would lose digits there
+    for step in up(steps):  # the squares could be read off the elimination, but would lose digits there
         row = record.rows[group, step // length, step % length]
-        for j in range(size, first_flat):
+        for j in up(size, first_flat):
             residual = _residual(row, first_flat, solution, j)
             sums[group, j] += record.variances[group, step // length, step % length] * residual * residual
     flat_means = work.rows.first
-    for i in range(size):
-        for k in range(len(solution)):
+    for i in up(size):
+        for k in up(len(solution)):
             flat_means[k] = pair[i, first_flat + k]
         combine(flat_means, len(solution), solution, work.rows.second)
         add_multiple(1.0, work.rows.second, pair[i])
@@ -159,32 +160,32 @@ def collapse_adjoint(
     logdet_gradient = sum_gradients[group, 1, 0]
 
     pulled = work.rows.first  # a row of [B | U | 0]
-    for k in range(len(solution)):
+    for k in up(len(solution)):
         combine(solution[k], size, pair, pulled)
-        for j in range(count):
+        for j in up(count):
             mixer[j, size + j] = 2.0 * weights[size + j]
             mixer[j, first_flat + k] = 2.0 * weights[size + j] * solution[k, size + j] - pulled[size + j]
             mixer[count + k, size + j] = -pulled[size + j]
-        for other in range(len(solution)):
+        for other in up(len(solution)):
             direct = 2.0 * logdet_gradient * solution[k, first_flat + other]
             mixer[count + k, first_flat + other] = direct - dot(pulled, solution[other], 0, first_flat)
-    for i in range(size):
-        for k in range(len(solution)):
+    for i in up(size):
+        for k in up(len(solution)):
             pulled[k] = dot(pair[i], solution[k], 0, first_flat)
-        for k in range(len(solution)):
+        for k in up(len(solution)):
             pair[i, first_flat + k] = pulled[k]
 
     # The innovations are −e / √s. So the same matrix turns a row of z into the seed in e, and that in s is −½ zᵀ seed.
     length = len(work.places.observed)
     mixed = work.rows.first
-    for step in range(_steps_of(model.stretches[group])):
+    for step in up(_steps_of(model.stretches[group])):
         row = record.rows[group, step // length, step % length]
         seed = seeds.rows[group, step // length, step % length]
-        for j in range(model.columns):
+        for j in up(model.columns):
             mixed[j] = _residual(row, first_flat, solution, size + j) if j < count else row[size + j]
-        for strip in range(strip_of(row, size), len(strips(row))):
+        for strip in up(strip_of(row, size), len(strips(row))):
             total = 0.0
-            for j in range(model.columns):
+            for j in up(model.columns):
                 total += mixed[j] * strips(mixer)[j, strip]
             strips(seed)[strip] = total
         seeds.variances[group, step // length, step % length] = -0.5 * dot(seed, row, size, len(row))

@@ -9,6 +9,9 @@ from typing import NamedTuple
 
 from ..machine.views import View
 
+SERIES, FIRST, STOP, ACCOUNT = range(4)
+"""The columns of a lane's stretch. It runs that series from the point FIRST to the one before STOP. Its gradients go
+to the ACCOUNT, which is the series unless several threads share one."""
 NOISE_SLOT = 0
 """Where the noise is among the values of a point."""
 ZERO_SLOT = 0
@@ -24,6 +27,8 @@ class Sparse(NamedTuple):
     """``(d + 1,)``: where each row starts among the entries."""
     block_ends: View
     """``(d,)``: the first state after the block of each state."""
+    tiles: View
+    """If no block has over two states, a row for each: its first and last state, and the slots of its four entries."""
 
 
 class Pattern(NamedTuple):
@@ -76,7 +81,7 @@ class Model(NamedTuple):
     """Whether targets count at the points that are not observed; see ``Engine.smooth``."""
     columns: int
     stretches: View
-    """``(groups, lanes, 3)``: the series that each lane runs, its first point, and the point after its last."""
+    """``(groups, lanes, 4)``: for each lane, see the names of the columns."""
 
 
 class Staged(NamedTuple):

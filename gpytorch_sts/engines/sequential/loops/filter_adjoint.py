@@ -26,6 +26,7 @@ from typing import NamedTuple
 
 from ..machine.compiler import Loop, helper, inlined
 from ..machine.lanes import where
+from ..machine.ranges import down, up
 from ..machine.views import Number, View, column, floats, strips
 from .algebra import (
     add_multiple,
@@ -37,9 +38,9 @@ from .algebra import (
     dot,
     tidy,
 )
-from .data import NOISE_SLOT, Addresses, History, Model, Pattern, Record, Work
+from .data import FIRST, NOISE_SLOT, SERIES, STOP, Addresses, History, Model, Pattern, Record, Work
 from .filtering import recall, record_of
-from .staging import fetch, read_loading, shared, stage, stage_start, unstage, unstage_start
+from .staging import BACKWARD, fetch, read_loading, shared, stage, stage_start, unstage, unstage_start
 from .undoing import read_record, undo_observation
 
 
@@ -62,8 +63,8 @@ class Seeds(NamedTuple):
 def locate_readouts(positions: View, stretches: View, points: View, out: View) -> bool:
     """Find the number of each lane's readout at one step, and say whether there is any."""
     any_readout = False
-    for lane in range(len(stretches)):
-        out[lane] = shared(positions, stretches[lane, 0])[points[lane]] if points[lane] >= 0 else -1
+    for lane in up(len(stretches)):
+        out[lane] = shared(positions, stretches[lane, SERIES])[points[lane]] if points[lane] >= 0 else -1
         any_readout |= out[lane] >= 0
     return any_readout
 
@@ -73,7 +74,7 @@ def _seed_readouts(size: int, stretches: View, step: int, work: Work, seeds: See
     """A gradient [a | b] in wᵀ [P | M] adds [w aᵀ + a wᵀ | w bᵀ] to Y."""
     readouts = column(work.places.readouts, 0)
     if locate_readouts(seeds.positions, stretches, column(work.places.points, step), readouts):
-        for part in range(len(seeds.weights[0, 0])):
+        for part in up(len(seeds.weights[0, 0])):
             fetch(seeds.weights, stretches, readouts, part, work.readout.weights, 0)
             fetch(seeds.readouts, stretches, readouts, part, work.rows.fetched, 0)
             add_symmetric(size, pair, work.readout.weights, work.rows.fetched, pair)
@@ -82,7 +83,7 @@ def _seed_readouts(size: int, stretches: View, step: int, work: Work, seeds: See
 @inlined
 def collect_stationary(entries: View, vector: View, row: View, gradients: View) -> None:
     """Add ½ (a sᵀ + s aᵀ) to C̄, for ``vector`` [a | 0] and ``row`` [s | v]."""
-    for entry in range(len(entries)):
+    for entry in up(len(entries)):
         i = entries[entry, 0]
         j = entries[entry, 1]
         gradients[entries[entry, 2]] += 0.5 * (vector[i] * row[j] + row[i] * vector[j])
@@ -95,7 +96,7 @@ def _collect_loading(pattern: Pattern, work: Work, step: int, record: Record, va
     width = len(rows.push)
     along = variance_gradient + dot(rows.gain, rows.push, 0, width) + dot(rows.errors, rows.push, 0, width)
     entries = pattern.learned_loading
-    for entry in range(len(entries)):
+    for entry in up(len(entries)):
         i = entries[entry, 1]
         gradient = along * record.rows[step, i] + dot(work.tape[step + 1, i], rows.push, 0, width)
         if len(work.stationary):
@@ -111,7 +112,7 @@ def _undo_prediction(pattern: Pattern, work: Work, step: int, pair: View) -> Non
     half = pair
     learns_transition = len(pattern.learned_transition) > 0
     if work.places.moves[row]:
-        advance(pair, pattern.transposed, work.values.steps[row], work.room, learns_transition, pair)
+        advance(pair, pattern.transposed, work.values.steps[row], work.room, learns_transition)
         half = work.room.half
     if learns_transition:
         collect_products(pattern.learned_transition, half, work.tape[step], gradients)
@@ -136,7 +137,7 @@ def _undo_segment(
     loading = work.loading.weights
     width = len(loading)
     later_variance = 0.0
-    for step in range(steps - 1, -1, -1):
+    for step in down(steps):
         if len(seeds.readouts):
             _seed_readouts(size, model.stretches[group], step, work, seeds, pair)
         at_point = shared(work.values.points, step)
@@ -145,14 +146,14 @@ def _undo_segment(
         observed = work.places.observed[step] > 0.0
         along = read_record(size, record, step, pair, rows)
 
-        for strip in range(len(strips(loading))):
+        for strip in up(len(strips(loading))):
             strips(rows.direct)[strip] = 0.0
-        for i in range(size):
+        for i in up(size):
             rows.direct[i] = -dot(pair[i], rows.errors, size, width)
         direct_variance = dot(rows.carried, rows.errors, size, width)
         if len(seeds.sums):
             weighted = rows.first
-            for strip in range(len(strips(loading))):
+            for strip in up(len(strips(loading))):
                 strips(weighted)[strip] = strips(seeds.sums[group, 0])[strip] * strips(rows.errors)[strip]
             add_multiple(2.0, weighted, rows.direct)
             direct_variance += seeds.sums[group, 1, 0] * record.precisions[step]
@@ -195,8 +196,8 @@ def run_filter_adjoint(
     pattern = model.pattern
     taped = len(pattern.learned_transition) + len(pattern.learned_loading) > 0
     stage_start(model, group, work)
-    for segment in range(stop - 1, first - 1, -1):
-        steps = stage(model, group, segment, work.places, work.values)
+    for segment in down(first, stop):
+        steps = stage(model, group, segment, BACKWARD, work.places, work.values)
         record = recall(pattern, group, segment, steps, work, history, taped)
         seed = record_of(seeds.record, group, segment) if len(seeds.record.rows) else record
         _undo_segment(model, group, steps, work, record, seeds, seed, len(gradients.targets) > 0, pairs[group])
@@ -221,13 +222,13 @@ def seed_innovations(group: int, work: Work, model: Model, gradient: View, recor
     size = model.pattern.size
     stretches = model.stretches[group]
     length = len(work.places.observed)
-    for lane in range(len(stretches)):
-        for point in range(stretches[lane, 1], stretches[lane, 2]):
-            segment, step = divmod(point - stretches[lane, 1], length)
+    for lane in up(len(stretches)):
+        for point in up(stretches[lane, FIRST], stretches[lane, STOP]):
+            segment, step = divmod(point - stretches[lane, FIRST], length)
             inverse_deviation = math.sqrt(floats(record.precisions)[group, segment, step, lane])
             variance_seed = 0.0
-            for j in range(model.columns):
-                scaled = inverse_deviation * gradient[stretches[lane, 0], point, j]
+            for j in up(model.columns):
+                scaled = inverse_deviation * gradient[stretches[lane, SERIES], point, j]
                 floats(seeds.rows)[group, segment, step, size + j, lane] = -scaled
                 variance_seed += 0.5 * scaled * floats(record.rows)[group, segment, step, size + j, lane]
             floats(seeds.variances)[group, segment, step, lane] = variance_seed

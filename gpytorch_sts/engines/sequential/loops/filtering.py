@@ -19,10 +19,11 @@ import math
 
 from ..machine.compiler import Loop, helper, inlined
 from ..machine.lanes import anywhere, where
+from ..machine.ranges import up
 from ..machine.views import Number, View, floats, strip_of, strips
 from .algebra import add_entries, add_multiple, add_symmetric, advance, copy, dot, project, state_part, tidy
-from .data import NOISE_SLOT, Functional, History, Model, Pattern, Record, Rows, Work
-from .staging import read_loading, shared, stage, stage_start
+from .data import FIRST, NOISE_SLOT, SERIES, STOP, Functional, History, Model, Pattern, Record, Rows, Work
+from .staging import FORWARD, read_loading, shared, stage, stage_start
 
 CANCELS = 1e4
 """An observation with s over this many times its noise cancels four digits of P, which are then restored."""
@@ -58,24 +59,24 @@ def filter_steps(pattern: Pattern, work: Work, first: int, stop: int, tape: View
     projected = work.rows.first
     scaled = work.rows.push
     previous_variance = 0.0
-    for step in range(first, stop):
-        earlier = shared(tape, step)
+    for step in up(first, stop):
         pair = shared(tape, step + 1)
+        if len(tape) > 1:
+            copy(size, tape[step], pair)
         row = places.step_rows[step]
         if places.moves[row]:
-            advance(earlier, pattern.transition, work.values.steps[row], work.room, False, pair)
+            advance(pair, pattern.transition, work.values.steps[row], work.room, False)
             add_entries(pattern.shock, 1.0, work.values.steps[row], pair)
-            earlier = pair
 
         at_point = shared(work.values.points, step)
         if len(work.values.points) > 1:
             read_loading(pattern, at_point, work.stationary, loading)
         noise = at_point[NOISE_SLOT]
         observed = places.observed[step] > 0.0
-        project(loading, earlier, projected)
+        project(loading, pair, projected)
         variance = where(observed, noise + dot(loading.weights, projected, 0, size), 0.0)
         precision = where(observed, 1.0 / variance, 0.0)
-        for strip in range(len(strips(scaled))):
+        for strip in up(len(strips(scaled))):
             target = strips(work.values.targets)[step, strip]
             entries = strips(projected)[strip]
             weighted = where(observed, precision * (entries - target), -target)
@@ -84,10 +85,8 @@ def filter_steps(pattern: Pattern, work: Work, first: int, stop: int, tape: View
         record.variances[step] = variance
         record.precisions[step] = precision
 
-        for i in range(size):
-            covariance = projected[i]
-            for strip in range(len(strips(scaled))):
-                strips(pair)[i, strip] = strips(earlier)[i, strip] - covariance * strips(scaled)[strip]
+        for i in up(size):
+            add_multiple(-projected[i], scaled, pair[i])
 
         if anywhere(variance > CANCELS * noise):
             if anywhere(variance > JUMP * previous_variance):
@@ -100,9 +99,9 @@ def filter_steps(pattern: Pattern, work: Work, first: int, stop: int, tape: View
 @inlined
 def _add_up(size: int, steps: int, points: View, record: Record, last_variance: View, sums: View) -> None:
     """Make ``sums`` the row [Σ log s, … | Σ e z] of a segment. The first is NaN if a variance is not positive."""
-    for strip in range(strip_of(sums, size), len(strips(sums))):
+    for strip in up(strip_of(sums, size), len(strips(sums))):
         squares = 0.0
-        for step in range(steps):
+        for step in up(steps):
             scaled = strips(record.rows)[step, strip]
             squares += record.variances[step] * scaled * scaled
         strips(sums)[strip] = squares
@@ -110,7 +109,7 @@ def _add_up(size: int, steps: int, points: View, record: Record, last_variance: 
     logdet = 0.0
     product = 1.0
     previous = last_variance[0]
-    for step in range(steps):
+    for step in up(steps):
         variance = record.variances[step]
         observed = (variance != 0.0) | (record.precisions[step] != 0.0)
         least = where(shared(points, step)[NOISE_SLOT] == 0.0, _VANISHED * previous, 0.0)
@@ -126,12 +125,12 @@ def _add_up(size: int, steps: int, points: View, record: Record, last_variance: 
 @inlined
 def _write_innovations(size: int, steps: int, stretches: View, points: View, record: Record, out: View) -> None:
     """The innovations are −e / √s, which is −z √s."""
-    for lane in range(len(stretches)):
-        for step in range(steps):
+    for lane in up(len(stretches)):
+        for step in up(steps):
             if points[lane, step] >= 0:
-                innovations = out[stretches[lane, 0], points[lane, step]]
+                innovations = out[stretches[lane, SERIES], points[lane, step]]
                 deviation = math.sqrt(floats(record.variances)[step, lane])
-                for j in range(len(innovations)):
+                for j in up(len(innovations)):
                     innovations[j] = -deviation * floats(record.rows)[step, size + j, lane]
 
 
@@ -145,13 +144,13 @@ def record_of(record: Record, group: int, segment: int) -> Record:
 def _keep_ended_lanes(stretches: View, done: int, pair: View, out: View) -> int:
     """Copy the pair of the lanes that have just ``done`` steps, and return when the next lane will end."""
     next_end = 2**62
-    for lane in range(len(stretches)):
-        steps = stretches[lane, 2] - stretches[lane, 1]
+    for lane in up(len(stretches)):
+        steps = stretches[lane, STOP] - stretches[lane, FIRST]
         if steps > done:
             next_end = min(next_end, steps)
         if steps == done:
-            for i in range(len(pair)):
-                for j in range(len(pair[i])):
+            for i in up(len(pair)):
+                for j in up(len(pair[i])):
                     floats(out)[i, j, lane] = floats(pair)[i, j, lane]
     return next_end
 
@@ -182,11 +181,11 @@ def run_filter(
     pair = work.state[0]
     stage_start(model, group, work)
     copy(size + 1, states[group], pair)
-    for segment in range(first, stop):
+    for segment in up(first, stop):
         if len(history.checkpoints):
             copy(size + 1, pair, history.checkpoints[group, segment])
         record = record_of(history.record, group, segment) if len(history.record.rows) else work.record
-        steps = stage(model, group, segment, work.places, work.values)
+        steps = stage(model, group, segment, FORWARD, work.places, work.values)
         before = segment * len(work.places.observed)
         done = 0
         until = _keep_ended_lanes(stretches, before, pair, states[group]) - before if keeps_ends else steps

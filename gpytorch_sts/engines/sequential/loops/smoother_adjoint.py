@@ -25,13 +25,14 @@ from typing import NamedTuple
 
 from ..machine.compiler import Loop, helper, inlined
 from ..machine.lanes import where
+from ..machine.ranges import up
 from ..machine.views import View, column, strips
 from .algebra import add_multiple, add_symmetric, advance, collect_products, combine, copy, dot, state_part, tidy
 from .data import Addresses, History, Model, Pattern, Record, Work
 from .filter_adjoint import Seeds, collect_stationary, locate_readouts
 from .filtering import recall, record_of
 from .smoothing import Report, Request, has_readout, read_filter, smooth_steps, undo_point
-from .staging import deposit, fetch, shared, stage, stage_start, unstage, unstage_start
+from .staging import FORWARD, deposit, fetch, shared, stage, stage_start, unstage, unstage_start
 
 
 class Replay(NamedTuple):
@@ -63,7 +64,7 @@ def _redo_observation(
     row = work.places.step_rows[step]
     half = pair
     if work.places.moves[row]:
-        advance(pair, pattern.transition, work.values.steps[row], work.room, True, pair)
+        advance(pair, pattern.transition, work.values.steps[row], work.room, True)
         half = work.room.half
     collect_products(pattern.learned_transition, earlier, half, work.gradients.steps[row])
 
@@ -71,7 +72,7 @@ def _redo_observation(
     push_gradient = rows.first
     combine(loading, size, pair, push_gradient)
     entries = pattern.learned_loading
-    for entry in range(len(entries)):
+    for entry in up(len(entries)):
         i = entries[entry, 1]
         gradient = dot(pair[i], rows.push, 0, width) + 0.5 * (precision + along) * push_gradient[i]
         shared(work.gradients.points, step)[entries[entry, 2]] += gradient
@@ -89,11 +90,11 @@ def _redo_observation(
 
     carried_gradient = rows.second
     scaled_gradient = rows.third  # in [K | z]
-    for strip in range(len(strips(loading))):
+    for strip in up(len(strips(loading))):
         gradient = precision_gradient * strips(rows.gain)[strip] - strips(push_gradient)[strip]
         strips(carried_gradient)[strip] = gradient
         strips(scaled_gradient)[strip] = gradient
-    for i in range(size):
+    for i in up(size):
         scaled_gradient[i] = precision_gradient * rows.carried[i] + dot(later[i], carried_gradient, 0, width)
     add_symmetric(size, pair, rows.gain, carried_gradient, pair)
 
@@ -106,7 +107,7 @@ def _redo_observation(
 def _fetch_gradient(means: View, variances: View, stretches: View, work: Work, part: int, size: int, out: View) -> None:
     """Make ``out`` the row [v̄, 0, … | m̄] of a readout."""
     readouts = column(work.places.readouts, 0)
-    for strip in range(len(strips(out))):
+    for strip in up(len(strips(out))):
         strips(out)[strip] = 0.0
     if len(variances):
         fetch(variances, stretches, readouts, part, out, 0)
@@ -138,7 +139,7 @@ def _redo_readouts(
     seed = rows.direct
     spread_gradient = rows.gain
     weight_gradient = rows.push
-    for part in range(len(request.weights[0, 0])):
+    for part in up(len(request.weights[0, 0])):
         read_filter(size, stretches, step, part, work, request)
         _fetch_gradient(loss.mean, loss.variance, stretches, work, part, size, pull)
         _fetch_gradient(loss.filtered_mean, loss.filtered_variance, stretches, work, part, size, seed)
@@ -151,7 +152,7 @@ def _redo_readouts(
         add_multiple((2.0 if request.scores else -2.0) * variance_gradient, spread, pull)
 
         state_part(filtered_variance_gradient, weights, rows.in_state, spread_gradient)
-        for i in range(size):
+        for i in up(size):
             add_multiple(spread[i], pull, pair[i])
             spread_gradient[i] += dot(replay.tape[step + 1, i], pull, 0, width)
         state_part(filtered_variance_gradient, spread, rows.in_state, weight_gradient)
@@ -160,7 +161,7 @@ def _redo_readouts(
         collect_stationary(pattern.learned_stationary, weights, seed, work.gradients.start[0])
 
         if len(weight_gradients):
-            for i in range(size):
+            for i in up(size):
                 weight_gradient[i] += dot(work.tape[step + 1, i], seed, 0, width)
                 if len(work.stationary):
                     weight_gradient[i] += dot(work.stationary[i], seed, 0, size)
@@ -195,14 +196,14 @@ def run_smoother_adjoint(
     stretches = model.stretches[group]
     pair = pairs[group]
     stage_start(model, group, work)
-    for segment in range(first, stop):
-        steps = stage(model, group, segment, work.places, work.values)
+    for segment in up(first, stop):
+        steps = stage(model, group, segment, FORWARD, work.places, work.values)
         taped = has_readout(request.positions, stretches, steps, work)
         record = recall(pattern, group, segment, steps, work, history, taped)
         copy(pattern.size, checkpoints[group, segment], replay.tape[steps])
         smooth_steps(model, group, steps, work, record, request, replay.nothing, 1.0, replay.tape)
         seed = record_of(seeds.record, group, segment)
-        for step in range(steps):
+        for step in up(steps):
             _redo_observation(model, group, step, replay, record, loss, seed, pair)
             points = column(work.places.points, step)
             if locate_readouts(request.positions, stretches, points, column(work.places.readouts, 0)):

@@ -18,12 +18,13 @@ from typing import NamedTuple
 
 from ..machine.compiler import Loop, helper, inlined
 from ..machine.lanes import where
+from ..machine.ranges import down, up
 from ..machine.views import Number, View, column, strips
 from .algebra import add_multiple, advance, combine, dot, prepare, project, state_part, tidy
 from .data import NOISE_SLOT, History, Model, Pattern, Record, Work
 from .filter_adjoint import locate_readouts
 from .filtering import recall
-from .staging import deposit, fetch, read_loading, shared, stage, stage_start
+from .staging import BACKWARD, deposit, fetch, read_loading, shared, stage, stage_start
 from .undoing import read_record, undo_observation
 
 
@@ -51,7 +52,7 @@ class Report(NamedTuple):
 @inlined
 def has_readout(positions: View, stretches: View, steps: int, work: Work) -> bool:
     """Whether anything is read in the staged segment."""
-    for step in range(steps):
+    for step in up(steps):
         if locate_readouts(positions, stretches, column(work.places.points, step), column(work.places.readouts, 0)):
             return True
     return False
@@ -79,7 +80,7 @@ def _report_readouts(
     filtered = work.rows.first
     spread = work.rows.second
     smoothed = work.rows.third
-    for part in range(len(request.weights[0, 0])):
+    for part in up(len(request.weights[0, 0])):
         read_filter(size, stretches, step, part, work, request)
         combine(spread, size, pair, smoothed)
         explained = dot(spread, smoothed, 0, size)
@@ -106,7 +107,7 @@ def undo_point(
         read_loading(pattern, at_point, work.stationary, work.loading)
     loading = work.loading.weights
     along = read_record(pattern.size, record, step, pair, rows)
-    for strip in range(len(strips(loading))):
+    for strip in up(len(strips(loading))):
         direct = 0.5 * record.precisions[step] * strips(loading)[strip] - strips(rows.errors)[strip]
         strips(rows.direct)[strip] = seeded * direct
     undo_observation(pattern.size, loading, at_point[NOISE_SLOT], record.variances[step], later, along, pair, rows, out)
@@ -130,7 +131,7 @@ def smooth_steps(
     stretches = model.stretches[group]
     places = work.places
     later_variance = 0.0 * record.variances[0]
-    for step in range(steps - 1, -1, -1):
+    for step in down(steps):
         later = shared(tape, step + 1)
         pair = shared(tape, step)
         points = column(places.points, step)
@@ -143,14 +144,14 @@ def smooth_steps(
         if len(report.solved):
             solved = work.rows.push  # its column part is −z − c
             solved[0] = seeded * record.precisions[step] + along
-            for strip in range(len(strips(solved))):
+            for strip in up(len(strips(solved))):
                 strips(solved)[strip] = where(observed, strips(solved)[strip], 0.0)
             deposit(solved, 0, stretches, points, 0, report.precision)
             deposit(solved, pattern.size, stretches, points, 0, report.solved)
 
         row = places.step_rows[step]
         if places.moves[row]:
-            advance(pair, pattern.transposed, work.values.steps[row], work.room, False, pair)
+            advance(pair, pattern.transposed, work.values.steps[row], work.room, False)
 
 
 @Loop
@@ -176,11 +177,11 @@ def run_smoother(
     size = model.pattern.size
     pair = pairs[group, 0]
     stage_start(model, group, work)
-    for segment in range(stop - 1, first - 1, -1):
+    for segment in down(first, stop):
         if len(checkpoints):
-            for i in range(size):
+            for i in up(size):
                 add_multiple(1.0, pair[i], checkpoints[group, segment, i])
-        steps = stage(model, group, segment, work.places, work.values)
+        steps = stage(model, group, segment, BACKWARD, work.places, work.values)
         taped = has_readout(request.positions, model.stretches[group], steps, work)
         record = recall(model.pattern, group, segment, steps, work, history, taped)
         smooth_steps(model, group, steps, work, record, request, report, seeded, pairs[group])

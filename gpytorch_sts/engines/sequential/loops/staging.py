@@ -4,11 +4,18 @@ Before the loops run a segment, its values are *staged*: copied to one small tab
 gradients gather in a table of the same shape, and are then *unstaged*.
 """
 
-from ..machine.compiler import helper, inlined
-from ..machine.lanes import anywhere
-from ..machine.views import View, floats, memory, strips
+from ..machine.compiler import helper, inlined, vectorised
+from ..machine.lanes import WIDTH, anywhere
+from ..machine.ranges import up
+from ..machine.views import View, floats, memory, prefetch, strips
 from .algebra import add_entries, prepare
-from .data import Addresses, Functional, Model, Pattern, Places, Staged, Work
+from .data import ACCOUNT, FIRST, SERIES, STOP, Addresses, Functional, Model, Pattern, Places, Staged, Work
+
+FORWARD = 1
+BACKWARD = -1
+"""The order in which a recursion takes the segments."""
+_LONGEST_EXPECTED = 1024
+"""Floats. A longer stretch of memory is either foreseen by the processor, or is a table that is read here and there."""
 
 
 @inlined
@@ -17,35 +24,48 @@ def shared(array: View, index: int) -> View:
     return array[min(index, len(array) - 1)]
 
 
+@inlined
+def _expect(values: View, first: int, last: int, direction: int) -> None:
+    """Ask for the values of the next segment. They come in more streams than the processor can foresee."""
+    span = last - first + 1
+    if WIDTH <= span <= _LONGEST_EXPECTED:
+        for line in up(span // WIDTH):
+            prefetch(values, first + direction * span + WIDTH * line)
+
+
 @helper
-def _read(addresses: View, stretches: View, indices: View, count: int, table: View) -> None:
+def _read(addresses: View, stretches: View, indices: View, count: int, direction: int, table: View) -> None:
     """Fill ``count`` rows of the table with each lane's values at its ``indices``, and with zeros at −1."""
-    out = floats(table)
-    for tensor in range(len(addresses)):
+    for tensor in up(len(addresses)):
         slot, slots, address, series_stride, stride, length = _fields(addresses[tensor])
         values = memory(address, length)
-        for lane in range(len(stretches)):
-            for element in range(slots):
-                start = stretches[lane, 0] * series_stride + element
-                for row in range(count):
-                    index = indices[lane, row]
-                    out[row, slot + element, lane] = values[start + index * stride] if index >= 0 else 0.0
+        for lane in up(len(stretches)):
+            start = stretches[lane, SERIES] * series_stride
+            of_lane = indices[lane]
+            if count:
+                _expect(values, start + of_lane[0] * stride, start + of_lane[count - 1] * stride, direction)
+            for element in up(slots):
+                for row in up(count):
+                    value = values[start + element + of_lane[row] * stride] if of_lane[row] >= 0 else 0.0
+                    floats(table)[row, slot + element, lane] = value
 
 
 @helper
 def _write(addresses: View, stretches: View, indices: View, count: int, table: View) -> None:
     """The adjoint of ``_read``. It leaves zeros in the table."""
     staged = floats(table)
-    for tensor in range(len(addresses)):
+    for tensor in up(len(addresses)):
         slot, slots, address, series_stride, stride, length = _fields(addresses[tensor])
         gradients = memory(address, length)
-        for lane in range(len(stretches)):
-            for element in range(slots):
-                start = stretches[lane, 0] * series_stride + element
-                for row in range(count):
-                    index = indices[lane, row]
-                    if index >= 0:
-                        gradients[start + index * stride] += staged[row, slot + element, lane]
+        for lane in up(len(stretches)):
+            start = stretches[lane, ACCOUNT] * series_stride
+            of_lane = indices[lane]
+            if count:
+                _expect(gradients, start + of_lane[0] * stride, start + of_lane[count - 1] * stride, BACKWARD)
+            for element in up(slots):
+                for row in up(count):
+                    if of_lane[row] >= 0:
+                        gradients[start + element + of_lane[row] * stride] += staged[row, slot + element, lane]
                     staged[row, slot + element, lane] = 0.0
 
 
@@ -58,10 +78,10 @@ def _fields(row: View) -> tuple[int, int, int, int, int, int]:
 def stage_start(model: Model, group: int, work: Work) -> None:
     """Stage what holds for all segments of a group."""
     stretches = model.stretches[group]
-    _read(model.values.start, stretches, work.places.origin, 1, work.values.start)
-    _read(model.values.points, stretches, work.places.origin, 1, work.values.points)
-    for i in range(len(work.stationary)):
-        for strip in range(len(strips(work.stationary)[i])):
+    _read(model.values.start, stretches, work.places.origin, 1, FORWARD, work.values.start)
+    _read(model.values.points, stretches, work.places.origin, 1, FORWARD, work.values.points)
+    for i in up(len(work.stationary)):
+        for strip in up(len(strips(work.stationary)[i])):
             strips(work.stationary)[i, strip] = 0.0
     add_entries(model.pattern.stationary, 1.0, work.values.start[0], work.stationary)
     read_loading(model.pattern, work.values.points[0], work.stationary, work.loading)
@@ -78,52 +98,54 @@ def unstage_start(model: Model, group: int, work: Work, gradients: Addresses) ->
 @helper
 def read_loading(pattern: Pattern, values: View, stationary: View, loading: Functional) -> None:
     """Make ``loading`` the h among these values of a point."""
-    for entry in range(len(pattern.loading)):
+    for entry in up(len(pattern.loading)):
         loading.weights[pattern.loading[entry, 1]] = values[pattern.loading[entry, 2]]
     prepare(loading, pattern.size, stationary)
 
 
-@inlined
-def _locate_points(model: Model, stretches: View, segment: int, places: Places) -> int:
-    """Find each lane's points in a segment, and return how many steps the longest lane takes."""
+@vectorised
+def _locate(model: Model, stretches: View, segment: int, direction: int, places: Places) -> int:
+    """Find each lane's points and rows in a segment, and return how many steps the longest lane takes."""
     length = len(places.observed)
     longest = 0
-    for lane in range(len(stretches)):
-        longest = max(longest, min(length, stretches[lane, 2] - stretches[lane, 1] - segment * length))
-    for lane in range(len(stretches)):
-        observed = shared(model.observed, stretches[lane, 0])
-        first = stretches[lane, 1] + segment * length
-        stop = stretches[lane, 2]
-        for step in range(longest):
-            point = first + step if first + step < stop else -1
-            is_observed = point >= 0 and observed[point] != 0
-            places.points[lane, step] = point
-            places.counted[lane, step] = point if is_observed or model.tilted else -1
-            floats(places.observed)[step, lane] = is_observed
+    for lane in up(len(stretches)):
+        first = stretches[lane, FIRST] + segment * length
+        steps = max(0, min(length, stretches[lane, STOP] - first))
+        longest = max(longest, steps)
+        observed = shared(model.observed, stretches[lane, SERIES])
+        rows = shared(model.rows, stretches[lane, SERIES])
+        _expect(rows, first, first + length - 1, direction)
+        prefetch(observed, first + direction * length + length // 2)
+        for step in up(steps):
+            places.points[lane, step] = first + step
+            places.counted[lane, step] = first + step if model.tilted | (observed[first + step] != 0) else -1
+            places.rows[lane, step] = rows[first + step]
+        for step in up(steps):
+            floats(places.observed)[step, lane] = observed[first + step]
+        for step in up(steps, length):
+            places.points[lane, step] = -1
+            places.counted[lane, step] = -1
+            places.rows[lane, step] = -1
+            floats(places.observed)[step, lane] = 0.0
     return longest
 
 
-@inlined
-def _locate_rows(model: Model, stretches: View, steps: int, places: Places) -> int:
+@vectorised
+def _share_rows(steps: int, places: Places) -> int:
     """Give each run of steps with the same matrices one staged row, and return the number of those."""
-    for step in range(steps):
-        places.step_rows[step] = 0
-    for lane in range(len(stretches)):  # mark the steps at which some lane's row changes
-        rows = shared(model.rows, stretches[lane, 0])
-        previous = -2
-        for step in range(steps):
-            point = places.points[lane, step]
-            row = rows[point] if point >= 0 else -1
-            places.rows[lane, step] = row
-            places.step_rows[step] |= row != previous
-            previous = row
+    rows = places.rows
+    changes = places.step_rows
+    for step in up(steps):
+        changes[step] = step == 0
+    for lane in up(len(rows)):
+        for step in up(1, steps):
+            changes[step] |= rows[lane, step] != rows[lane, step - 1]
     count = 0
-    for step in range(steps):
-        if places.step_rows[step]:
-            if count < step:
-                for lane in range(len(stretches)):
-                    places.rows[lane, count] = places.rows[lane, step]
-            count += 1
+    for step in up(steps):
+        if changes[step] and count < step:
+            for lane in up(len(rows)):
+                rows[lane, count] = rows[lane, step]
+        count += changes[step]
         places.step_rows[step] = count - 1
     return count
 
@@ -131,12 +153,12 @@ def _locate_rows(model: Model, stretches: View, steps: int, places: Places) -> i
 @inlined
 def _moves(pattern: Pattern, values: View) -> bool:
     """Whether a step with these values changes the state of any lane."""
-    for entry in range(len(pattern.shock)):
+    for entry in up(len(pattern.shock)):
         if anywhere(values[pattern.shock[entry, 2]] != 0.0):
             return True
     entries = pattern.transition.entries
     ones = 0
-    for entry in range(len(entries)):
+    for entry in up(len(entries)):
         value = values[entries[entry, 2]]
         if anywhere(value != 0.0):
             if entries[entry, 0] != entries[entry, 1] or anywhere(value != 1.0):
@@ -146,16 +168,16 @@ def _moves(pattern: Pattern, values: View) -> bool:
 
 
 @helper
-def stage(model: Model, group: int, segment: int, places: Places, values: Staged) -> int:
-    """Stage one segment, and return its number of steps."""
+def stage(model: Model, group: int, segment: int, direction: int, places: Places, values: Staged) -> int:
+    """Stage one segment of a recursion in this ``direction``, and return its number of steps."""
     stretches = model.stretches[group]
-    steps = _locate_points(model, stretches, segment, places)
-    distinct = _locate_rows(model, stretches, steps, places)
-    _read(model.values.steps, stretches, places.rows, distinct, values.steps)
-    _read(model.values.targets, stretches, places.counted, steps, values.targets)
+    steps = _locate(model, stretches, segment, direction, places)
+    distinct = _share_rows(steps, places)
+    _read(model.values.steps, stretches, places.rows, distinct, direction, values.steps)
+    _read(model.values.targets, stretches, places.counted, steps, direction, values.targets)
     if len(values.points) > 1:
-        _read(model.values.points, stretches, places.points, steps, values.points)
-    for row in range(distinct):
+        _read(model.values.points, stretches, places.points, steps, direction, values.points)
+    for row in up(distinct):
         places.moves[row] = _moves(model.pattern, values.steps[row])
     return steps
 
@@ -173,17 +195,17 @@ def unstage(stretches: View, steps: int, places: Places, staged: Staged, gradien
 @helper
 def fetch(array: View, stretches: View, indices: View, part: int, row: View, start: int) -> None:
     """``row[start:] = array[series, index, part]`` with each lane's series and index, and zeros for an index of −1."""
-    for lane in range(len(stretches)):
-        source = shared(shared(array, stretches[lane, 0]), max(indices[lane], 0))[part]
-        for j in range(len(source)):
+    for lane in up(len(stretches)):
+        source = shared(shared(array, stretches[lane, SERIES]), max(indices[lane], 0))[part]
+        for j in up(len(source)):
             floats(row)[start + j, lane] = source[j] if indices[lane] >= 0 else 0.0
 
 
 @helper
 def deposit(row: View, start: int, stretches: View, indices: View, part: int, array: View) -> None:
     """The adjoint of ``fetch``, which adds the row to the array."""
-    for lane in range(len(stretches)):
+    for lane in up(len(stretches)):
         if indices[lane] >= 0:
-            out = shared(array[stretches[lane, 0]], indices[lane])[part]
-            for j in range(len(out)):
+            out = shared(array[stretches[lane, SERIES]], indices[lane])[part]
+            for j in up(len(out)):
                 out[j] += floats(row)[start + j, lane]

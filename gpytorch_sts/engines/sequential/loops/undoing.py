@@ -11,19 +11,27 @@ where the row ``direct`` = [a | b] is the observation's own part. With ``carried
 
 from ..machine.compiler import helper, inlined
 from ..machine.lanes import anywhere, where
-from ..machine.views import Number, View, strips
+from ..machine.ranges import up
+from ..machine.views import Number, View, prefetch, strips
 from .algebra import add_multiple, add_symmetric, combine, dot, tidy
 from .data import Record, Rows
 from .filtering import CANCELS, JUMP
+
+_STEPS_AHEAD = 8
+"""How early the record is asked for. The processor does not foresee rows that are read forwards, in backward order."""
 
 
 @inlined
 def read_record(size: int, record: Record, step: int, pair: View, rows: Rows) -> Number:
     """Fill the rows ``gain`` = [K | 0], ``errors`` = [0 | z] and ``carried``. Return Kᵀ S K."""
     precision = record.precisions[step]
-    for strip in range(len(strips(rows.gain))):
+    row = strips(record.rows)[step]
+    prefetch(record.precisions, step - _STEPS_AHEAD)
+    prefetch(record.variances, step - _STEPS_AHEAD)
+    for strip in up(len(strips(rows.gain))):
         in_state = strips(rows.in_state)[strip] > 0.0
-        entries = strips(record.rows)[step, strip]
+        entries = row[strip]
+        prefetch(row, strip - _STEPS_AHEAD * len(row))
         strips(rows.gain)[strip] = where(in_state, precision * entries, 0.0)
         strips(rows.errors)[strip] = where(in_state, 0.0, entries)
     combine(rows.gain, size, pair, rows.carried)
@@ -42,12 +50,12 @@ def _undo_after_gap(size: int, loading: View, share: Number, pair: View, rows: R
     tidy(size, pair)
     combine(rows.gain, size, pair, carried)
     along = dot(rows.gain, carried, 0, size)
-    for strip in range(len(strips(change))):
+    for strip in up(len(strips(change))):
         strips(change)[strip] = 0.5 * along * strips(loading)[strip] - strips(carried)[strip]
     add_symmetric(size, pair, loading, change, out)
 
     combine(rows.gain, size, out, change)
-    for strip in range(len(strips(change))):
+    for strip in up(len(strips(change))):
         wanted = share * (strips(carried)[strip] - along * strips(loading)[strip])
         strips(change)[strip] = wanted - strips(change)[strip]
     add_multiple(-0.5 * dot(rows.gain, change, 0, size), loading, change)
@@ -72,7 +80,7 @@ def undo_observation(
     ``read_record`` must have returned ``along``, and ``rows.direct`` must be filled. ``later_variance`` is the s of the
     next observation, or zero if that is not known.
     """
-    for strip in range(len(strips(rows.push))):
+    for strip in up(len(strips(rows.push))):
         through_gain = 0.5 * along * strips(loading)[strip] - strips(rows.carried)[strip]
         strips(rows.push)[strip] = strips(rows.direct)[strip] + through_gain
     if anywhere((variance > JUMP * later_variance) & (variance > CANCELS * noise)):

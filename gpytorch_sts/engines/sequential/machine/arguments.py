@@ -7,6 +7,7 @@ compile than the loops themselves. So a large tuple is written to memory once, a
 import hashlib
 from typing import Any, ClassVar
 
+from llvmlite import ir
 from numba import typeof, types
 from numba._dispatcher import compute_fingerprint
 from numba.core import cgutils
@@ -45,9 +46,20 @@ class _Fields(AttributeTemplate):
         return reference.target[reference.target.fields.index(name)]
 
 
+def _load(builder: Any, address: Any) -> Any:
+    """Emit a load of a field, one scalar at a time. LLVM forgets what it was told of a load that it has to split."""
+    kind = address.type.pointee
+    if not hasattr(kind, "elements"):
+        return apart(builder.load(address), "fields")
+    value = ir.Constant(kind, ir.Undefined)
+    for k in range(len(kind.elements)):
+        value = builder.insert_value(value, _load(builder, cgutils.gep_inbounds(builder, address, 0, k)), k)
+    return value
+
+
 @lower_getattr_generic(_Reference)
 def _field(context: Any, builder: Any, kind: _Reference, address: Any, name: str) -> Any:
-    return apart(builder.load(cgutils.gep_inbounds(builder, address, 0, kind.target.fields.index(name))), "fields")
+    return _load(builder, cgutils.gep_inbounds(builder, address, 0, kind.target.fields.index(name)))
 
 
 def _received(kind: Any) -> Any:

@@ -44,6 +44,14 @@ class _Unfinished(JITCodeLibrary):
     those. Here that is left to the outermost one.
     """
 
+    unrolled = False
+
+    def add_ir_module(self, module: Any) -> None:
+        for function in module.functions:
+            if not (function.is_declaration or self.unrolled):
+                function.attributes.add("optsize")  # or LLVM unrolls every loop, which doubles the time to compile
+        super().add_ir_module(module)
+
     def _optimize_functions(self, module: Any) -> None:
         module.data_layout = self._codegen._data_layout
 
@@ -55,19 +63,21 @@ class _Unfinished(JITCodeLibrary):
 
 
 @functools.cache
-def _compile(function: Any, argument_types: tuple[Any, ...], inline: bool) -> Any:
+def _compile(function: Any, argument_types: tuple[Any, ...], inline: bool, unrolled: bool) -> Any:
     flags = Flags()
     flags.no_compile = True
     flags.no_cpython_wrapper = True
     flags.no_cfunc_wrapper = True
     flags.error_model = "numpy"
+    flags.boundscheck = bool(numba.config.BOUNDSCHECK)
     flags.forceinline = inline
     target = cpu_target.target_context
     library = _Unfinished(target.codegen(), function.__qualname__)
+    library.unrolled = unrolled
     return compile_extra(cpu_target.typing_context, target, function, argument_types, None, flags, {}, library)
 
 
-def _callable(choose: Callable[..., Any], inline: bool) -> Any:
+def _callable(choose: Callable[..., Any], inline: bool, unrolled: bool = False) -> Any:
     """A function for compiled code to call. ``choose`` gives the Python function for the types of the arguments."""
 
     def function(*args: Any) -> None:
@@ -78,13 +88,13 @@ def _callable(choose: Callable[..., Any], inline: bool) -> Any:
 
         def generic(self, args: Any, keywords: Any) -> Any:
             argument_types = tuple(map(numba.types.unliteral, args))  # or each constant would be compiled for
-            return _compile(choose(*argument_types), argument_types, inline).signature
+            return _compile(choose(*argument_types), argument_types, inline, unrolled).signature
 
     infer_global(function, numba.types.Function(Typing))
 
     @lower_builtin(function, numba.types.VarArg(numba.types.Any))
     def call(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        compiled = _compile(choose(*signature.args), signature.args, inline)
+        compiled = _compile(choose(*signature.args), signature.args, inline, unrolled)
         context.add_linking_libs([compiled.library])
         return context.call_internal(builder, compiled.fndesc, signature, args)
 
@@ -101,9 +111,14 @@ def inlined(function: Any) -> Any:
     return _callable(lambda *_: function, inline=True)
 
 
+def vectorised(function: Any) -> Any:
+    """As ``helper``, for plain loops over a whole segment, which LLVM should turn into SIMD code by itself."""
+    return _callable(lambda *_: function, inline=False, unrolled=True)
+
+
 def by_layout(for_one_series: Any, for_eight_series: Any) -> Any:
     """A helper that is one of these two functions, by the layout of its first argument."""
-    return _callable(lambda view, *_: for_eight_series if holds_lanes(view) else for_one_series, inline=True)
+    return _callable(lambda view, *_: for_eight_series if holds_lanes(view) else for_one_series, inline=False)
 
 
 def _each_group(first: int, stop: int, step: int, arguments: Any) -> None:
@@ -139,8 +154,10 @@ class Loop:
             if len(works) == 1:
                 share_of(0)
                 return
-            with ThreadPoolExecutor(len(works)) as pool:
-                list(pool.map(share_of, range(len(works))))
+            with ThreadPoolExecutor(len(works) - 1) as pool:
+                others = pool.map(share_of, range(1, len(works)))
+                share_of(0)
+                list(others)
         finally:
             if collects:
                 gc.enable()

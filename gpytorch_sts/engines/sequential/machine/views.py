@@ -62,7 +62,6 @@ def _shape(builder: Any, view: Any) -> list[Any]:
 
 def _locate(context: Any, builder: Any, kinds: Any, view: Any, index: Any) -> tuple[Any, list[Any]]:
     """Emit the address of ``view[index]``, and the shape of what is there."""
-    builder.function.attributes.add("optsize")  # or LLVM unrolls every loop, which doubles the time to compile
     view_kind, index_kind = kinds[:2]
     indices = [(index, index_kind)]
     if isinstance(index_kind, types.BaseTuple):
@@ -77,7 +76,7 @@ def _locate(context: Any, builder: Any, kinds: Any, view: Any, index: Any) -> tu
             if context.enable_boundscheck:
                 cgutils.do_boundscheck(context, builder, position, length)
             offset = position if offset is None else builder.add(offset, position)
-    return builder.gep(builder.extract_value(view, 0), [offset]), shape[len(indices) :]
+    return builder.gep(builder.extract_value(view, 0), [offset], inbounds=True), shape[len(indices) :]
 
 
 def apart(access: Any, what: str) -> Any:
@@ -257,3 +256,17 @@ def memory(typing: Any, address: Any, length: Any) -> Any:
         return _make(context, builder, result, builder.inttoptr(args[0], ir.DoubleType().as_pointer()), [args[1]])
 
     return result(types.intp, types.intp), emit
+
+
+@intrinsic
+def prefetch(typing: Any, view: Any, index: Any) -> Any:
+    """Ask for the cache line of ``view[index]``, ahead of its use. An index outside the view does no harm."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        address = builder.bitcast(builder.gep(builder.extract_value(args[0], 0), [args[1]]), cgutils.voidptr_t)
+        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, *[cgutils.int32_t] * 3])
+        options = [cgutils.int32_t(option) for option in (0, 2, 1)]  # to read, into the second cache, as data
+        builder.call(cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0"), [address, *options])
+        return context.get_dummy_value()
+
+    return types.void(view, types.intp), emit
