@@ -44,10 +44,7 @@ class Density(NamedTuple):
 def density(chain: Chain, targets: Tensor) -> Density:
     """Of zero-mean ``targets (*batch, N, c)``, which are zero where they are not observed."""
     count = chain.system.observed.sum(-1).double()
-    if chain.sizes is None:
-        flat = None
-    else:
-        flat = Flat(chain.flat_indices, chain.sizes[..., chain.flat_indices])
+    flat = None if chain.sizes is None else Flat(chain.flat_indices, chain.sizes[..., chain.flat_indices])
     if flat is not None and chain.past is not None:
         terms = _after_the_past(chain, targets, flat, chain.past)
     else:

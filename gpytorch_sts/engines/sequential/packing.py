@@ -24,7 +24,7 @@ def flat_array(tensor: Tensor, batch: Sequence[int], dims: int, dtype: Any = np.
     if math.prod(array.shape[: array.ndim - dims]) != 1 and array.shape != (*batch, *shape):
         array = np.broadcast_to(array, (*batch, *shape))
     count = math.prod(array.shape[: array.ndim - dims])
-    return np.require(array, dtype, "CW").reshape(count, *shape)
+    return np.require(array, dtype, ["C", "W"]).reshape(count, *shape)
 
 
 def batched_tensor(array: np.ndarray, batch: Sequence[int]) -> Tensor:

@@ -43,7 +43,7 @@ class Structure(NamedTuple):
 
 def structure_of(outline: Outline, drops_hidden: bool) -> Structure:
     """The pattern of a system. If it ``drops_hidden`` states, it has only those that can reach an observation."""
-    dense_sizes = [size for matrix in outline[1:] for _, size, _ in matrix.dense]  # type: ignore[attr-defined]
+    dense_sizes = [size for matrix in outline[1:] for _, size, _ in matrix.dense]
     build = _build if max(dense_sizes, default=0) > _LARGEST_REMEMBERED else _remembered
     return build(outline, drops_hidden)
 

@@ -99,7 +99,11 @@ class _Smoother:
 
 
 def _as_field(gradient: Tensor | None, shape: tuple[int, ...]) -> np.ndarray:
-    return NO_READOUTS if gradient is None else np.require(gradient.numpy(force=True), np.float64, "CW").reshape(shape)
+    return (
+        NO_READOUTS
+        if gradient is None
+        else np.require(gradient.numpy(force=True), np.float64, ["C", "W"]).reshape(shape)
+    )
 
 
 def smooth(system: System, targets: Tensor, readout: Readout) -> Smoothed:

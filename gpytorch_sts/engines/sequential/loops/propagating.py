@@ -37,7 +37,7 @@ def _add_product(entries: View, values: View, state: View, out: View) -> None:
 
 @Loop
 def run_propagation(series: int, work: Work, model: Model, segments: int, states: View, signals: View) -> None:
-    """Turn the shocks in ``states (series, N, d, draws)`` into the states, and add up ``signals (series, N, draws)``."""
+    """Turn the shocks in ``states (series, N, d, draws)`` into states, and add up ``signals (series, N, draws)``."""
     pattern = model.pattern
     stage_start(model, series, work)
     for segment in up(segments):

@@ -139,25 +139,36 @@ class Loop:
         entry = types.FunctionType(_each_group.__code__, names)
         # numba names its cache after the function, and would notice a change to this one file only.
         entry.__qualname__ = f"{function.__name__}_{_VERSION}"
+        self._known_types: set[Any] = set()
         try:
             self._compiled = numba.njit(cache=True, **_OPTIONS)(entry)
         except RuntimeError:  # neither the package's folder nor the user's cache can be written to
             self._compiled = numba.njit(**_OPTIONS)(entry)
 
     def __call__(self, groups: int, works: Sequence[Any], *arguments: Any) -> None:
-        def share_of(thread: int) -> None:
-            self._compiled(thread, groups, len(works), Arguments((works[thread], *arguments)))
+        shares = [Arguments((work, *arguments)) for work in works]
+        if shares[0]._numba_type_ not in self._known_types:
+            self._prepare(shares[0])
 
+        def run(thread: int) -> None:
+            self._compiled(thread, groups, len(shares), shares[thread])
+
+        if len(shares) == 1:
+            run(0)
+            return
+        with ThreadPoolExecutor(len(shares) - 1) as pool:
+            others = pool.map(run, range(1, len(shares)))
+            run(0)
+            list(others)
+
+    def _prepare(self, arguments: Arguments) -> None:
+        """Compile or load the code. The compiler's many objects would set off sweeps over all of torch's."""
         collects = gc.isenabled()
-        gc.disable()  # in a compilation, the compiler's many objects would set off sweeps over all of torch's
         try:
-            if len(works) == 1:
-                share_of(0)
-                return
-            with ThreadPoolExecutor(len(works) - 1) as pool:
-                others = pool.map(share_of, range(1, len(works)))
-                share_of(0)
-                list(others)
+            if collects:
+                gc.disable()
+            self._compiled(0, 0, 1, arguments)
         finally:
             if collects:
                 gc.enable()
+        self._known_types.add(arguments._numba_type_)

@@ -62,7 +62,7 @@ def _shape(builder: Any, view: Any) -> list[Any]:
 
 def _locate(context: Any, builder: Any, kinds: Any, view: Any, index: Any) -> tuple[Any, list[Any]]:
     """Emit the address of ``view[index]``, and the shape of what is there."""
-    view_kind, index_kind = kinds[:2]
+    index_kind = kinds[1]
     indices = [(index, index_kind)]
     if isinstance(index_kind, types.BaseTuple):
         indices = list(zip(cgutils.unpack_tuple(builder, index), index_kind, strict=True))
