@@ -17,8 +17,13 @@ from .kernels.parameters import Parameter, Variance
 from .kernels.regression import DynamicRegressionKernel, RegressionKernel
 from .kernels.seasonal import SeasonalKernel
 from .kernels.trend import DampedTrendKernel, LinearTrendKernel, LocalLinearTrendKernel, SmoothTrendKernel
+from .likelihoods.binomial import BinomialLikelihood
+from .likelihoods.gamma import GammaLikelihood
+from .likelihoods.negative_binomial import NegativeBinomialLikelihood
+from .likelihoods.poisson import PoissonLikelihood
 from .models.fitting.fit import fit
 from .models.fitting.result import FitResult
+from .models.latent.model import LatentGP
 from .models.losses import ExactMarginalLogLikelihood, LeaveOneOutPseudoLikelihood
 from .models.means import InitialStateMean
 from .models.structural import StructuralGP
@@ -45,6 +50,7 @@ else:
 
 __all__ = [
     "ARMAKernel",
+    "BinomialLikelihood",
     "Block",
     "CARMAKernel",
     "CycleKernel",
@@ -56,12 +62,16 @@ __all__ = [
     "ExponentialKernel",
     "FitResult",
     "Forecast",
+    "GammaLikelihood",
     "InitialStateMean",
+    "LatentGP",
     "LeaveOneOutPseudoLikelihood",
     "LinearTrendKernel",
     "LocalLevelKernel",
     "LocalLinearTrendKernel",
+    "NegativeBinomialLikelihood",
     "Parameter",
+    "PoissonLikelihood",
     "RegressionKernel",
     "SeasonalKernel",
     "SmoothTrendKernel",

@@ -4,6 +4,7 @@ import warnings
 from typing import NamedTuple
 
 import torch
+from linear_operator.operators import DiagLinearOperator
 from torch import Tensor
 
 from ..foundation.tensors import any_true
@@ -35,8 +36,8 @@ def states_of(conditional: Conditional, filtered: bool, dtype: torch.dtype) -> S
     return States(names, mean.to(dtype), variance.to(dtype))
 
 
-def components_of(conditional: Conditional) -> dict[str, ExactNormal]:
-    """The posterior of each named part of the process."""
+def components_of(conditional: Conditional, mean: Tensor | None) -> dict[str, ExactNormal]:
+    """The posterior of each named part of the process, and the ``mean`` function's values if there is one."""
     components = {}
     for name in conditional.process.parts:
         part = conditional._replace(part=name)
@@ -50,4 +51,7 @@ def components_of(conditional: Conditional) -> dict[str, ExactNormal]:
         _, variance = moments.marked()
         covariance = PosteriorOperator.of(part, variance[..., 0])
         components[name] = ExactNormal(moments.mean[..., 0].to(covariance.dtype), covariance)
+    if mean is not None:
+        name = "mean" if "mean" not in components else "mean_function"
+        components[name] = ExactNormal(mean.clone(), DiagLinearOperator(torch.zeros_like(mean)))
     return components

@@ -2,8 +2,6 @@
 
 import copy
 import functools
-from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -38,6 +36,7 @@ from ..processes.timeline import Timelines
 from .diagnostics import Diagnostics, diagnose
 from .history import History
 from .inputs import Expected, as_test_inputs, as_training_data
+from .modes import evaluating
 from .source import HistorySource
 from .states import States, components_of, states_of
 
@@ -159,7 +158,7 @@ class StructuralGP(Saved, ExactGP):
             The results. Print them for a summary.
         """
         lags = None if lags is None else whole_number(lags, "lags", 1)
-        with self._evaluating():
+        with evaluating(self):
             return self._diagnose(lags)
 
     # Questions about other points
@@ -178,7 +177,7 @@ class StructuralGP(Saved, ExactGP):
             ValueError: If the model is diffuse and the data do not determine the prediction.
         """
         x = self._inputs(x)
-        with self._evaluating():
+        with evaluating(self):
             result = self._posterior(x)
             if isinstance(observation_noise, bool | np.bool_) and not observation_noise:
                 return result
@@ -199,14 +198,10 @@ class StructuralGP(Saved, ExactGP):
         Returns:
             A `MultivariateNormal` for each component, by name. A mean other than zero appears as `"mean"`.
         """
-        with self._evaluating():
+        with evaluating(self):
             mean, conditional = self._mean_and_conditional(self._inputs(x), self._memory)
-            parts = components_of(conditional)
-        components = {name: self._normal(part.loc, part.lazy_covariance_matrix) for name, part in parts.items()}
-        if not isinstance(self.mean_module, ZeroMean):
-            name = "mean" if "mean" not in components else "mean_function"
-            components[name] = self._normal(mean.clone(), DiagLinearOperator(torch.zeros_like(mean)))
-        return components
+            parts = components_of(conditional, None if isinstance(self.mean_module, ZeroMean) else mean)
+        return {name: self._normal(part.loc, part.lazy_covariance_matrix) for name, part in parts.items()}
 
     def states(self, x: Any, filtered: bool = False) -> States:
         """The hidden states, such as levels, slopes and regression coefficients. The mean function is no part of them.
@@ -218,7 +213,7 @@ class StructuralGP(Saved, ExactGP):
         Returns:
             The states' `names`, and their `mean`, `variance` and `stddev`, each `(*batch, M, d)`.
         """
-        with self._evaluating():
+        with evaluating(self):
             _, conditional = self._mean_and_conditional(self._inputs(x), Memory(condense=False))
             return states_of(self._once_an_input(conditional), filtered, self._history.first.y.dtype)
 
@@ -248,7 +243,7 @@ class StructuralGP(Saved, ExactGP):
             self._history.append(x, y)
             if given:
                 self.likelihood.noise_covar.noise = join(self.likelihood.noise_covar.noise, given["noise"])
-        with torch.no_grad(), self._evaluating():
+        with torch.no_grad(), evaluating(self):
             if self._memory.has_state and (described := self._process_and_source()) is not None:
                 self._memory.catch_up(*described)
         return self
@@ -461,7 +456,7 @@ class StructuralGP(Saved, ExactGP):
     @torch.no_grad()
     def _check_rows(self, x: Tensor, y: Tensor, **noise: Tensor) -> None:
         """Raise now what a later computation on these rows would."""
-        with self._evaluating():
+        with evaluating(self):
             process = self._plain_process()
             if process is None:
                 observed = observe(self.likelihood(self.forward(x), x, **noise), y)
@@ -469,19 +464,6 @@ class StructuralGP(Saved, ExactGP):
                 observed = observed_since(process._replace(timelines=None), self._source(self._new_history(x, y)))
             if observed is not None:
                 observed.check()
-
-    @contextmanager
-    def _evaluating(self) -> Iterator[None]:
-        """Evaluation mode for a while, in which a dropout layer, say, does nothing."""
-        training = [module for module in self.modules() if module.training]
-        for module in training:
-            module.training = False
-        try:
-            with raising_not_psd():
-                yield
-        finally:
-            for module in training:
-                module.training = True
 
 
 def _unwrapped(inputs: Any) -> Any:

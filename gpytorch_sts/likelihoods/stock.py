@@ -1,0 +1,141 @@
+"""The mathematics of any one-dimensional GPyTorch likelihood."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from gpytorch import likelihoods
+from torch import Tensor, distributions
+
+from ..processes.density import LOG_2PI
+from .additive import Gaussian, Laplace, StudentT
+from .base import FamilyLikelihood
+from .family import Derivatives, Family, refuse
+from .quadrature import Bump
+
+
+@dataclass(frozen=True, eq=False)
+class Probit(Family):
+    """p(y | f) = Φ(s f), with the sign s = 2 y − 1. GPyTorch's own distribution rounds its tails off."""
+
+    def check(self, y: Tensor, name: str) -> None:
+        remedy = "BernoulliLikelihood takes 0 and 1. For successes out of several trials, use BinomialLikelihood."
+        refuse((y != 0) & (y != 1) & ~y.isnan(), y, name, "other values than 0 and 1", remedy)
+
+    def guess(self, y: Tensor) -> Tensor:
+        return y - 0.5
+
+    def sides(self, y: Tensor) -> Tensor:
+        return 2 * y - 1
+
+    def distribution(self, f: Tensor) -> distributions.Bernoulli:
+        logits = torch.special.log_ndtr(f) - torch.special.log_ndtr(-f)
+        return distributions.Bernoulli(logits=logits, validate_args=False)
+
+    def log_density(self, y: Tensor, f: Tensor) -> Tensor:
+        return torch.special.log_ndtr(self.sides(y) * f)
+
+    def derivatives(self, y: Tensor, f: Tensor) -> Derivatives:
+        sign = self.sides(y)
+        slope = sign * (-0.5 * (f.square() + LOG_2PI) - self.log_density(y, f)).exp()
+        return Derivatives(slope, slope * (slope + f))
+
+    def expected_value(self, mean: Tensor, variance: Tensor) -> Tensor:
+        return torch.special.log_ndtr(mean / (1 + variance).sqrt()).exp()
+
+
+_FAR = 10.0
+"""A signal at which the usual links have all but reached their limit, and at which none overflows."""
+
+
+@dataclass(frozen=True, eq=False)
+class Opaque(Family):
+    """A likelihood of which only ``forward`` is known. Derivatives come from autograd."""
+
+    log_concave = False
+    likelihood: Any
+    zero: Tensor
+    """A signal ``(*batch, 1)`` for the likelihood's batch."""
+
+    def distribution(self, f: Tensor) -> Any:
+        return self.likelihood.forward(f)
+
+    def log_density(self, y: Tensor, f: Tensor) -> Tensor:
+        """NaN where the signal is so wild that torch refuses the distribution, as it may be after a step too far."""
+        try:
+            return self.distribution(f).log_prob(y)
+        except ValueError:
+            tame = f.abs() <= _FAR * (1 + y.abs().log1p())
+            return self.distribution(torch.where(tame, f, 0.0)).log_prob(y).masked_fill(~tame, torch.nan)
+
+    def slope(self, y: Tensor, f: Tensor) -> Tensor:
+        return _derivative(lambda signal: self.log_density(y, signal), f)
+
+    def derivatives(self, y: Tensor, f: Tensor) -> Derivatives:
+        return Derivatives(self.slope(y, f), -_derivative(lambda signal: self.slope(y, signal), f))
+
+    def check(self, y: Tensor, name: str) -> None:
+        support = self.distribution(self.zero).support
+        remedy = f"{type(self.likelihood).__name__} takes values in {support}; use NaN to mark one as missing."
+        refuse(~(support.check(y) | y.isnan()), y, name, "values that cannot occur", remedy)
+        known = self.filled(y)
+        remedy = "Move them inside its range, or mark them as missing with NaN."
+        impossible = ~self.log_density(known, self.guess(known)).isfinite()
+        refuse(impossible & ~y.isnan(), y, name, "values at which the likelihood has no density", remedy)
+
+    def filled(self, y: Tensor) -> Tensor:
+        at_zero = self.distribution(self.zero)
+        usual = at_zero.mean.detach().nan_to_num(0.0, 0.0, 0.0)
+        return torch.where(y.isnan(), usual.round() if at_zero.support.is_discrete else usual, y)
+
+    @torch.no_grad()
+    def guess(self, y: Tensor) -> Tensor:
+        """The best of the signals that the usual links would give."""
+        (y,) = self.broadcast(y)
+        one = torch.ones_like(y)
+        candidates = torch.stack([0 * one, one, -one, y, y.log().nan_to_num(0.0, 0.0, 0.0)])
+        scores = torch.stack([self.log_density(y, candidate) for candidate in candidates])
+        return candidates.gather(0, scores.nan_to_num(-torch.inf).argmax(0, keepdim=True))[0]
+
+    def bump(self, y: Tensor) -> Bump:
+        centre = self.guess(y)
+        slope, curvature = self.derivatives(y, centre)
+        precision = torch.maximum(curvature, slope.square())
+        return Bump(centre, torch.where(precision > 0, precision, 1.0))
+
+    def sides(self, y: Tensor) -> Tensor | None:
+        """A discrete value has no peak if it becomes certain as the signal runs off."""
+        if not self.distribution(self.zero).support.is_discrete:
+            return None
+        certain = [self.log_density(y, self.zero + far).abs() < 1 / _FAR**2 for far in (_FAR, -_FAR)]
+        return certain[0].double() - certain[1].double()
+
+
+def _derivative(function: Callable[[Tensor], Tensor], f: Tensor) -> Tensor:
+    """Of a function that acts on each entry alone. It is differentiable while gradients are recorded."""
+    recorded = torch.is_grad_enabled()
+    with torch.enable_grad():
+        signal = f.view_as(f) if recorded and f.requires_grad else f.detach().requires_grad_()
+        values = function(signal)
+        if not values.requires_grad:
+            return torch.zeros_like(f)
+        return torch.autograd.grad(values.sum(), signal, create_graph=recorded, materialize_grads=True)[0]
+
+
+def family_of(likelihood: Any, sizes: Tensor) -> Family:
+    """The mathematics of any likelihood. ``sizes (*batch, N or 1)``, in float64, are its exposure or its trials."""
+    kind = type(likelihood)  # a subclass may have changed anything
+    if isinstance(likelihood, FamilyLikelihood):
+        return likelihood.family(sizes)
+    if kind is likelihoods.GaussianLikelihood or kind is likelihoods.FixedNoiseGaussianLikelihood:
+        return Gaussian(likelihood.noise.double())
+    if kind is likelihoods.StudentTLikelihood:
+        return StudentT(likelihood.noise.double(), likelihood.deg_free.double())
+    if kind is likelihoods.LaplaceLikelihood:
+        return Laplace(likelihood.noise.double())
+    if kind is likelihoods.BernoulliLikelihood:
+        return Probit()
+    with torch.no_grad():
+        shape = likelihood.forward(sizes.new_zeros(1)).batch_shape
+    return Opaque(likelihood, sizes.new_zeros(shape))

@@ -1,0 +1,116 @@
+"""From a process and observations under a family to the Gaussian approximation of their posterior."""
+
+import warnings
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ...foundation.tensors import any_true
+from ...likelihoods.family import Family
+from ...processes.observations import NotDefiniteError
+from ...processes.observed import ObservedProcess
+from .evidence import Evidence, evidence
+from .existence import NO_FINITE_MODE, runs_off
+from .search import Outcome, chosen, search
+from .sweeps import Method, Problem, Sites, Sweep
+
+MOST_SWEEPS = 500
+"""Ordinary series take 5 to 30. Long runs of zeros under large variances, and heavy tails, can take a few hundred."""
+_MOST_WARM_SWEEPS = 40
+"""Earlier sites that need more are no better than none."""
+
+
+class Approximation(NamedTuple):
+    """The sites of each series. Nothing here raises or warns of a series that failed, except ``require_finite``."""
+
+    problem: Problem
+    sweep: Sweep
+    converged: Tensor
+    """``(*batch,)``"""
+    unbounded: Tensor
+    """``(*batch,)``: the series that have no finite mode. They have not converged either."""
+
+    @property
+    def sites(self) -> Sites:
+        return self.sweep.sites
+
+    @property
+    def gaussian(self) -> ObservedProcess:
+        """The process given the sites, which answers all questions about the signal."""
+        return self.problem.gaussian(self.sites)
+
+    def evidence(self) -> Evidence:
+        """The method's log-likelihood, differentiable once in the process, its mean and inputs, and the family."""
+        result = evidence(self.problem, self.sweep)
+        return result._replace(converged=self.converged & result.converged)
+
+    def require_finite(self) -> None:
+        """Raise if a series has no answer at all."""
+        require_finite_mode(self.unbounded)
+        failed = ~self.sweep.distance[..., 0].isfinite()
+        if any_true(failed):
+            self.gaussian.observations.require_finite()
+            raise NotDefiniteError(
+                f"{_named(failed)} has no finite density under these parameters. If they are being learned, the "
+                "optimiser has diverged: lower its step size, or use gpytorch_sts.fit. If the times are far from the "
+                "kernel's origin, use diffuse=True."
+            )
+
+
+def approximate(
+    observed: ObservedProcess, family: Family, method: Method = "variational", start: Sites | None = None
+) -> Approximation:
+    """Find the sites. It must not be called in inference mode.
+
+    Args:
+        observed: the process, with the observations themselves as ``y``. Its noise is ignored.
+        start: earlier sites, which may save sweeps and change no result.
+    """
+    problem = Problem(observed, family, method)
+    warm = _from_earlier_sites(problem, start)
+    if warm is not None and not any_true(~warm.converged):
+        converged = warm.converged[..., 0]
+        return Approximation(problem, warm.sweep, converged, torch.zeros_like(converged))
+
+    unbounded = runs_off(problem)
+    wanted = ~unbounded if warm is None else ~(unbounded | warm.converged)
+    with torch.no_grad():
+        sweep, converged = search(problem, problem.first_sites(), MOST_SWEEPS, wanted)
+    if warm is not None:
+        sweep = chosen(warm.converged, warm.sweep, sweep)
+        converged = converged | warm.converged
+    return Approximation(problem, sweep, (converged & ~unbounded)[..., 0], unbounded[..., 0])
+
+
+def _from_earlier_sites(problem: Problem, sites: Sites | None) -> Outcome | None:
+    """A posterior that may have several modes must always be approached from the same side.
+
+    For such a family, earlier sites therefore count only if they are right as they stand.
+    """
+    if sites is None or (sites.values.shape, sites.values.device) != (problem.y.shape, problem.y.device):
+        return None
+    sites = Sites(problem.where_observed(sites.values), problem.where_observed(sites.precisions, 1.0))
+    return search(problem, sites, _MOST_WARM_SWEEPS if problem.family.log_concave else 1)
+
+
+def require_finite_mode(unbounded: Tensor) -> None:
+    if any_true(unbounded):
+        raise ValueError(f"{_named(unbounded)} {NO_FINITE_MODE}")
+
+
+def warn_unless_converged(converged: Tensor) -> None:
+    if any_true(~converged):
+        warnings.warn(
+            f"{_named(~converged)} has sites that have not converged, so its results are not reliable. The variances "
+            "may be far too large for the scale of the signal: start them lower, or let gpytorch_sts.fit choose them.",
+            stacklevel=2,
+        )
+
+
+def _named(marked: Tensor) -> str:
+    """The subject of a sentence about the series that are ``marked (*batch,)``."""
+    if not marked.dim():
+        return "The series"
+    first, *others = marked.nonzero().tolist()
+    return f"Series {first}, like {len(others)} more," if others else f"Series {first}"

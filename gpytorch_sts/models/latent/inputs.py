@@ -1,0 +1,81 @@
+"""The likelihood, the exposure and the trials of a ``LatentGP``, or an error that says what is wrong with them."""
+
+from typing import Any
+
+import torch
+from gpytorch.likelihoods import Likelihood, MultitaskGaussianLikelihood, SoftmaxLikelihood
+from torch import Tensor
+
+from ...foundation.arguments import as_tensor
+from ...foundation.tensors import broadcast
+from ...likelihoods.base import FamilyLikelihood
+from ...likelihoods.family import refuse, require_counts
+from ..inputs import as_targets
+
+
+def require_likelihood(likelihood: Any) -> None:
+    if not isinstance(likelihood, Likelihood):
+        raise TypeError(f"likelihood must be a likelihood such as PoissonLikelihood(), not {likelihood!r}.")
+    if isinstance(likelihood, MultitaskGaussianLikelihood | SoftmaxLikelihood):
+        raise TypeError(
+            f"{type(likelihood).__name__} ties several signals together, and LatentGP needs a likelihood of one. For "
+            "Gaussian noise between outputs, use MultitaskStructuralGP."
+        )
+
+
+def as_sizes(likelihood: Any, exposure: Any, trials: Any, y: Tensor) -> Tensor:
+    """Whichever of the two the likelihood takes, in float64; 1 if it is not given, and where ``y`` is missing.
+
+    The result broadcasts against ``y``.
+    """
+    given = {name: value for name, value in (("exposure", exposure), ("trials", trials)) if value is not None}
+    for name in given:
+        _require_taken(likelihood, name)
+    if not given:
+        return y.new_ones(1, dtype=torch.float64)
+    ((name, values),) = given.items()
+    sizes = torch.atleast_1d(as_tensor(values, name)).to(y.device, torch.float64)
+    if sizes.shape == (*y.shape, 1):  # a column
+        sizes = sizes[..., 0]
+    _require_shape(sizes, name, y)
+
+    if name == "exposure":
+        remedy = "An exposure must be positive and finite. Where there was none, mark the observation as NaN."
+        is_valid = (sizes > 0) & sizes.isfinite()
+    else:
+        remedy = "Give the number of trials for each observation, or mark the observation as NaN."
+        require_counts(sizes, name, "Give the number of trials, not a weight.")
+        is_valid = sizes.isfinite()
+    refuse(~is_valid & ~y.isnan(), sizes, name, "impossible values", remedy)
+    return torch.where(is_valid, sizes, 1.0)
+
+
+def _require_taken(likelihood: Any, name: str) -> None:
+    if isinstance(likelihood, FamilyLikelihood) and likelihood.size_name == name:
+        return
+    takers = {
+        "exposure": "PoissonLikelihood, NegativeBinomialLikelihood and GammaLikelihood",
+        "trials": "BinomialLikelihood",
+    }
+    raise ValueError(f"This {type(likelihood).__name__} takes no {name}. That is for gpytorch_sts's {takers[name]}.")
+
+
+def _require_shape(sizes: Tensor, name: str, y: Tensor) -> None:
+    try:
+        fits = broadcast(sizes.shape, y.shape)[-1] == y.shape[-1]
+    except ValueError:
+        fits = False
+    if not fits:
+        raise ValueError(
+            f"{name} has the shape {tuple(sizes.shape)}, and the points have {tuple(y.shape)}. Give one value for each "
+            "point, or one for all."
+        )
+
+
+def as_values(values: Any, like: Tensor) -> Tensor:
+    """New observations in float64, one for each entry of ``like``."""
+    y = as_targets(values, "y").to(like)
+    if y.shape == (*like.shape, 1):  # a column
+        y = y[..., 0]
+    _require_shape(y, "y", like)
+    return y.expand(broadcast(y.shape, like.shape))

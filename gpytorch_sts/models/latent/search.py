@@ -1,0 +1,147 @@
+"""The loop of sweeps. Each series of a batch takes its own steps, and stops on its own."""
+
+from collections import deque
+from typing import NamedTuple, TypeVar
+
+import torch
+from torch import Tensor
+
+from ...foundation.tensors import any_true
+from .extrapolation import MEMORY, mixed, mixing_weights
+from .sweeps import Problem, Sites, Sweep, Sweeper
+
+TOLERANCE = 1e-9
+"""The distance at which sites are right."""
+_ROUNDING = 1e-6
+"""Sites that come no closer than this have met the rounding of an ill-conditioned model."""
+_PATIENCE = 6
+"""Sweeps without a new least distance, after which sites count as coming no closer."""
+_NEAR = 0.25
+"""From this distance on, a step that lessens it is taken without a look at the objective."""
+_SLOW = 0.1
+"""Extrapolation is worth its cost where a sweep leaves more than this share of the distance."""
+_SHORTEST_STEP = 1e-10
+_GROWTH = 1.5
+"""Of the step, after one that was taken. It is less than 2, or it would undo each halving at once."""
+
+Fields = TypeVar("Fields", Sites, Sweep)
+
+
+class Outcome(NamedTuple):
+    sweep: Sweep
+    converged: Tensor
+    """``(*batch, 1)``"""
+
+
+def chosen(condition: Tensor, these: Fields, others: Fields) -> Fields:
+    """``these`` for the series that meet the ``condition (*batch, 1)``."""
+    if not any_true(~condition):
+        return these
+    if not any_true(condition):
+        return others
+    return type(these)(*(torch.where(condition, *pair) for pair in zip(these, others, strict=True)))
+
+
+@torch.no_grad()
+def search(problem: Problem, sites: Sites, most_sweeps: int, wanted: Tensor | None = None) -> Outcome:
+    """Sweep until the sites are right, for the series that are ``wanted (*batch, 1)``; by default for all."""
+    sweeper = Sweeper(problem, sites)
+    current = sweeper.sweep(sites)
+    history = deque([current], MEMORY)
+    step = torch.ones_like(current.distance)
+    usable = torch.ones_like(step)  # how much of the history led up to the present without a refusal
+    slow = torch.zeros_like(step, dtype=torch.bool)
+    least = current.distance
+    waited = torch.zeros_like(step)
+
+    def converged() -> Tensor:
+        return (current.distance < TOLERANCE) | ((current.distance < _ROUNDING) & (waited >= _PATIENCE))
+
+    for _ in range(most_sweeps - 1):
+        active = ~converged() & current.distance.isfinite() & (step > _SHORTEST_STEP)
+        if wanted is not None:
+            active = active & wanted
+        if not any_true(active):
+            break
+        extrapolates = active & slow & (usable > 1)
+        proposal = _stepped(current, step)
+        if any_true(extrapolates):
+            proposal = chosen(extrapolates, _extrapolated(list(history), usable, step), proposal)
+        candidate = sweeper.sweep(chosen(active, proposal, current.sites))
+        taken = active & _is_better(problem, candidate, current, active)
+
+        slow = slow | ((current.distance < 1) & ~(candidate.distance < _SLOW * current.distance) & (usable > 1))
+        step = torch.where(taken, (step * _GROWTH).clamp_max(1), torch.where(extrapolates, step, step / 2))
+        usable = torch.where(taken, usable + 1, 1)
+        current = chosen(taken, candidate, current)
+        history.append(current)
+        waited = torch.where(active & (current.distance < least), 0, waited + active)
+        least = torch.minimum(least, current.distance)
+    return Outcome(current, converged())
+
+
+def _stepped(sweep: Sweep, step: Tensor) -> Sites:
+    """A share ``step`` of the way to the sites that the observations ask for, in natural parameters."""
+    precisions = sweep.wanted
+    pull = sweep.slope
+    if any_true(step < 1):
+        precisions = torch.lerp(sweep.precisions, precisions, step)
+        pull = torch.lerp(sweep.pull, pull, step)
+    return Sites(torch.addcdiv(sweep.mean, pull, precisions), precisions)
+
+
+def _extrapolated(history: list[Sweep], usable: Tensor, step: Tensor) -> Sites:
+    """The step from the combination of recent sweeps that is nearest to right.
+
+    The mean is linear in the pull, so each combination of them belongs together, whatever the precisions.
+    """
+    current = history[-1]
+    deviation = current.yardstick.sqrt()
+    errors = [
+        torch.cat([(sweep.slope - sweep.pull) * deviation, (sweep.wanted - sweep.precisions) * current.yardstick], -1)
+        for sweep in history
+    ]
+    weights = mixing_weights(errors, usable)
+    mean = mixed(weights, [sweep.mean for sweep in history])
+    pull = mixed(weights, [torch.lerp(sweep.pull, sweep.slope, step) for sweep in history])
+    precisions = mixed(weights, [torch.lerp(sweep.precisions, sweep.wanted, step) for sweep in history])
+    precisions = torch.maximum(precisions, torch.minimum(current.precisions, current.wanted) / 2)
+    return Sites(torch.addcdiv(mean, pull, precisions), precisions)
+
+
+def _is_better(problem: Problem, new: Sweep, old: Sweep, active: Tensor) -> Tensor:
+    is_closer = new.distance < old.distance.clamp_max(_NEAR)
+    if not any_true(active & ~is_closer):
+        return is_closer
+    return is_closer | (new.distance.isfinite() & (_gain(problem, new, old) > 0))
+
+
+def _gain(problem: Problem, new: Sweep, old: Sweep) -> Tensor:
+    """How much the objective has risen, ``(*batch, 1)``: the log posterior at the mean, or the variational bound.
+
+    The bound is that of the likelihood which the floored sites stand for, since that is what their steps climb.
+    """
+    change_of_mean = new.mean - old.mean
+    change_of_variance = new.variance - old.variance
+    # Between near sweeps a difference of totals would be rounding, and the trapezoid rule is all but exact.
+    by_trapezoid = problem.total((new.slope - new.pull + old.slope - old.pull) * change_of_mean) / 2
+    if problem.method == "variational":
+        lack = new.wanted - new.precisions + old.wanted - old.precisions
+        by_trapezoid = by_trapezoid - problem.total(lack * change_of_variance) / 4
+    are_near = torch.maximum(new.distance, old.distance) < _NEAR
+    if not any_true(~are_near):
+        return by_trapezoid
+
+    of_data = problem.log_densities(new.marginals) - problem.log_densities(old.marginals)
+    of_prior = -(new.pull + old.pull) * change_of_mean / 2
+    exact = problem.total(of_data + of_prior)
+    if problem.method == "variational":
+        of_floor = problem.total((old.wanted - old.curvature) * change_of_variance)
+        exact = exact - (_narrowing(problem, new) - _narrowing(problem, old) + of_floor) / 2
+    return torch.where(are_near, by_trapezoid, exact)
+
+
+def _narrowing(problem: Problem, sweep: Sweep) -> Tensor:
+    """log |I + W K| − Σ W v: twice the part of the divergence from the prior that the covariance accounts for."""
+    logdet = problem.gaussian(sweep.sites).density().logdet[..., None]
+    return logdet + problem.total(sweep.precisions.log() - sweep.precisions * sweep.variance)
