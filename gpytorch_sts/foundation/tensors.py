@@ -53,6 +53,11 @@ def remembered(tensor: Tensor, key: Hashable, function: Callable[[], Any]) -> An
     return results[key]
 
 
+def sent_to(device: torch.device, numbers: Any, dtype: torch.dtype) -> Tensor:
+    """Python's numbers as a tensor on a device. Unlike ``torch.tensor``, this does not wait for the device."""
+    return torch.tensor(numbers, dtype=dtype, device="cpu").to(device, non_blocking=True)
+
+
 def broadcast(*shapes: tuple[int, ...]) -> torch.Size:
     """The shape that these broadcast to, or a ``ValueError``. torch's own function is slow, and imports sympy."""
     distinct = {tuple(shape) for shape in shapes if shape}
