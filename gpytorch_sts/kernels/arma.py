@@ -6,101 +6,109 @@ import torch
 from torch import Tensor
 
 from ..engines.system import Block
-from ..foundation.arguments import as_float64, number
-from ..foundation.tensors import readable, take
+from ..foundation.arguments import as_float64
+from ..foundation.tensors import take
 from ..processes.component import Values
+from .constraints import Invertible, Stationary
+from .functions import distinct, in_pieces, times_power
 from .parameters import Variance
-from .rational import Coefficients, RationalKernel, Vector, companion, padded, squared_modulus
+from .polynomials import after_one, companion, padded, squared_modulus
+from .rational import Form, RationalKernel, Vector
 
-
-class _Stationary(Coefficients):
-    """Autoregressive coefficients from partial autocorrelations, by the Durbin-Levinson recursion."""
-
-    def transform(self, tensor: Tensor) -> Tensor:
-        partials, coefficients = tensor.tanh(), tensor[..., :0]
-        for k in range(tensor.shape[-1]):
-            partial = partials[..., k : k + 1]
-            coefficients = torch.cat([coefficients - partial * coefficients.flip(-1), partial], -1)
-        return coefficients
-
-    def inverse_transform(self, transformed_tensor: Tensor) -> Tensor:
-        coefficients, partials = transformed_tensor, transformed_tensor[..., :0]
-        while coefficients.shape[-1]:
-            rest, partial = coefficients[..., :-1], coefficients[..., -1:]
-            coefficients, partials = (
-                (rest + partial * rest.flip(-1)) / (1 - partial**2),
-                torch.cat([partial, partials], -1),
-            )
-        return partials.atanh()
-
-
-class _Invertible(_Stationary):
-    def transform(self, tensor: Tensor) -> Tensor:
-        return -super().transform(tensor)
-
-    def inverse_transform(self, transformed_tensor: Tensor) -> Tensor:
-        return super().inverse_transform(-transformed_tensor)
-
-
-def _apply_power(matrix: Tensor, exponents: Tensor, operand: Tensor) -> Tensor:
-    """``matrixⁿ operand`` for each of ``exponents (*batch, G)``, by repeated squaring."""
-    counts = exponents.detach().long()[..., None, None]
-    for bit in range(max(int(counts.max()), 1).bit_length() if readable(counts) and counts.numel() else 1):
-        matrix = matrix @ matrix if bit else matrix
-        operand = torch.where((counts >> bit) % 2 == 1, matrix @ operand, operand)
-    return operand
+_TEMPORARIES = 40
+"""Copies of its result that repeated squaring keeps for the gradient: two for each binary digit of a long gap."""
 
 
 class ARMAKernel(RationalKernel):
-    """The stationary process ``x[n] = Σ ar[i] x[n−i] + e[n] + Σ ma[j] e[n−j]``, where ``e`` has ``variance``.
+    r"""A stationary autoregressive moving average on a grid of times, which may have gaps.
 
-    It stays stationary and invertible as it is learned. Times must be whole multiples of ``step`` apart.
+    $$x_n = \sum_{i=1}^{p} a_i x_{n-i} + e_n + \sum_{j=1}^{q} b_j e_{n-j}, \qquad e_n \sim \mathcal{N}(0, \sigma^2)$$
+
+    It stays stationary and invertible as it is learned. Times must be whole multiples of `step` apart.
 
     Args:
-        order: ``(p, q)``, when no values are given for ``ar`` and ``ma``.
-        step: the time from one ``n`` to the next.
+        ar: The coefficients $a$, `(p,)` or `(*batch, p)`. They are zero by default.
+        ma: The coefficients $b$, `(q,)` or `(*batch, q)`. They are zero by default.
+        order: `(p, q)`, which is needed when neither `ar` nor `ma` is given.
+        variance: $\sigma^2$, the variance of each shock: a number, or `(*batch,)`. It is 1 by default.
+        step: The time from one $n$ to the next.
+        **kwargs: `batch_shape`, `active_dims`, `name`, priors and constraints, as for `StateSpaceKernel`.
+
+    Example:
+        ```python
+        import gpytorch_sts as sts
+
+        years, spots = sts.datasets.sunspots()
+        kernel = sts.ARMAKernel(order=(2, 0))
+        sts.fit(sts.StructuralGP(years, spots - spots.mean(), kernel), restarts=1)
+        print(kernel.ar)
+        ```
     """
 
-    label, grid_only = "arma", True
-    ar = Vector(_Stationary, "stationary (all roots of 1 − Σ ar[i] zⁱ outside the unit circle)")
-    ma = Vector(_Invertible, "invertible (all roots of 1 + Σ ma[j] zʲ outside the unit circle)")
+    label = "arma"
+    grid_only = True
+    _settable = ("order", "step")
+
+    ar = Vector(Stationary, "stationary (all roots of 1 − Σ ar[i] zⁱ outside the unit circle)")
+    ma = Vector(Invertible, "invertible (all roots of 1 + Σ ma[j] zʲ outside the unit circle)")
     variance = Variance("change")
 
     def __init__(self, *, step: float = 1.0, **kwargs: Any) -> None:
         super().__init__(**kwargs)
-        self.step: float = number(step, "step", positive=True)
-
-    def _form(self, p: Values) -> tuple[Tensor, Tensor, Tensor]:
-        """One step's ``A``, the state's covariance, and ``h``. The state is the pure AR process's latest values."""
-        size = max(self.order[0], self.order[1] + 1)
-        ar, lags = padded(p.ar, size), torch.arange(size + 1, device=p.ar.device)
-        # The Yule-Walker equations: γ[k] − Σ ar[i] γ[|k − i|] is the variance for k = 0, and zero after.
-        weights = padded(-ar, size + 1, leading=1.0)[..., None, :].expand(*ar.shape[:-1], size + 1, -1)
-        distance = (lags[:, None] - lags).abs()
-        equations = torch.zeros_like(weights).scatter_add(-1, distance.expand_as(weights), weights)
-        autocovariance = torch.linalg.inv_ex(equations).inverse[..., 0] * p.variance
-        stationary = autocovariance[..., distance[:size, :size]]
-        return companion(ar)[..., None, :, :], stationary[..., None, :, :], padded(p.ma, size, leading=1.0)
+        self.step: float = step
 
     def covariance(self, p: Values, s: Tensor, t: Tensor) -> Tensor:
-        transition, stationary, h = self._form(p)
-        lags = (s - t).detach().abs()
-        distinct, index = lags.unique(return_inverse=True) if readable(lags) else (lags.flatten(), lags.long())
-        carried = _apply_power(transition, distinct, stationary @ h[..., None, :, None])
-        return take((carried[..., 0] * h[..., None, :]).sum(-1), index)
+        form = self._form(p)
+
+        def at_lags(lags: Tensor) -> Tensor:
+            """h Aⁿ P hᵀ"""
+            carried = times_power(form.loading[..., None, :], form.dynamics, lags[:, None])
+            return (carried * form.cross).sum(-1)
+
+        lags, places = distinct((s - t).detach().abs().long())
+        return take(in_pieces(at_lags, lags, numbers_each=_TEMPORARIES * form.cross.numel()), places)
 
     def blocks(self, p: Values, gap: Tensor, start: Tensor) -> list[Block]:
-        transition, stationary, h = self._form(p)
-        size, q = h.shape[-1], self.order[1]
-        power = _apply_power(transition, gap, torch.eye(size, dtype=h.dtype, device=h.device))
-        return [Block(power, None, stationary, [1.0, *h.split(1, -1)[1 : q + 1], *[0.0] * (size - q - 1)])]
+        form = self._form(p)
+        size = form.loading.shape[-1]
+        identity = torch.eye(size, dtype=gap.dtype, device=gap.device)
+
+        def over(steps: Tensor) -> Tensor:
+            return times_power(identity, form.dynamics[..., None, :, :], steps[..., None, None])
+
+        numbers = _TEMPORARIES * form.dynamics.numel()
+        transition = in_pieces(over, gap.detach().long(), numbers_each=numbers, dim=-3)
+        ma = form.loading.split(1, -1)[1 : self.order[1] + 1]
+        loading = [1.0, *ma, *[0.0] * (size - 1 - len(ma))]
+        return [Block(transition, shock=None, initial=form.stationary[..., None, :, :], loading=loading)]
 
     def spectral_density(self, omega: Any) -> Tensor:
-        """``S(ω)``, shaped ``(*batch, F)``, at angular frequencies ``omega (F,)`` in radians per unit of time.
+        r"""The spectrum. With $h$ the step and $z = e^{-i \omega h}$, it is
 
-        ``k(τ)`` is the integral of ``S(ω) cos(ωτ) / 2π`` from ``−π / step`` to ``π / step``.
+        $$S(\omega) = h \sigma^2 \left|\frac{1 + \sum_j b_j z^j}{1 - \sum_i a_i z^i}\right|^2.$$
+
+        $k(\tau)$ is the integral of $S(\omega) \cos(\omega\tau) / 2\pi$ from $-\pi / h$ to $\pi / h$.
+
+        Args:
+            omega: Angular frequencies `(F,)`, in radians per unit of time.
+
+        Returns:
+            A tensor `(*batch, F)`.
         """
-        z = torch.exp(-1j * self.step * as_float64(omega, "omega").to(self.ar.device))
-        (p, q), variance = self.order, self.variance[..., None]
-        ratio = squared_modulus(padded(self.ma, q + 1, 1.0), z) / squared_modulus(padded(-self.ar, p + 1, 1.0), z)
+        variance = self.variance[..., None]
+        z = torch.exp(-1j * self.step * as_float64(omega, "omega").to(variance.device))
+        ratio = squared_modulus(after_one(self.ma), z) / squared_modulus(after_one(-self.ar), z)
         return (self.step * variance * ratio).to(variance.dtype)
+
+    def _form(self, p: Values) -> Form:
+        """The state is the latest values of the pure autoregression, of which the output is a moving average."""
+        size = max(self.order[0], self.order[1] + 1)
+        ar = padded(p.ar, size)
+        lags = torch.arange(size + 1, device=ar.device)
+        distances = (lags[:, None] - lags).abs()
+
+        # The Yule-Walker equations: γ[k] − Σ ar[i] γ[|k − i|] is the shock's variance for k = 0, and zero after.
+        weights = after_one(-ar)[..., None, :].expand(*ar.shape[:-1], size + 1, -1)
+        equations = torch.zeros_like(weights).scatter_add(-1, distances.expand_as(weights), weights)
+        autocovariance = torch.linalg.inv_ex(equations).inverse[..., 0] * p.variance
+        return Form(companion(ar), autocovariance[..., distances[:size, :size]], padded(p.ma, size, leading=1.0))

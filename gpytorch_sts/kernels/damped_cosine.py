@@ -5,7 +5,6 @@ import warnings
 from typing import Any, Self
 
 import torch
-from gpytorch.constraints import Interval
 from torch import Tensor
 
 from ..engines.system import Block
@@ -13,7 +12,11 @@ from ..foundation.tensors import any_true
 from ..processes.component import Values
 from ..processes.matrices import rotation
 from .base import StateSpaceKernel
-from .parameters import Parameter, Variance
+from .constraints import Share
+from .parameters import Parameter, Timescale, Variance, tamed
+
+_ROUNDINGS = 8
+"""Units in the last place by which a phase may pass its bound, if the user has worked that bound out for themselves."""
 
 
 class _Phase(Parameter):
@@ -21,42 +24,58 @@ class _Phase(Parameter):
 
     default = 0.0
     requirement = "at most atan(decay · period / 2π) in size, as a share of which it is"
-
-    def constraint(self) -> Interval:
-        return Interval(-1.0, 1.0, transform=_wave, inv_transform=_unwave)
+    constraint_class = Share
 
     def _largest(self, kernel: Any) -> Tensor:
-        return torch.atan(kernel.decay * kernel.period / (2 * math.pi))[..., None]
+        decay = tamed(type(kernel).decay, kernel)
+        period = tamed(type(kernel).period, kernel)
+        return torch.atan2(decay, 2 * math.pi / period)
 
     def constrained(self, kernel: Any) -> Tensor:
         return super().constrained(kernel) * self._largest(kernel)
 
     def to_raw(self, kernel: Any, value: Tensor) -> Tensor:
-        largest = self._largest(kernel).detach()
+        largest = self._largest(kernel)
         share = value / largest
-        rounded = share.abs() <= 1 + 8 * torch.finfo(largest.dtype).eps
-        return super().to_raw(kernel, torch.where(rounded, share.clamp(-1, 1), share))
-
-
-def _wave(raw: Tensor) -> Tensor:
-    return (1 + raw.sin()) / 2
-
-
-def _unwave(share: Tensor) -> Tensor:
-    return torch.asin(2 * share - 1)
+        within_rounding = share.abs() <= 1 + _ROUNDINGS * torch.finfo(largest.dtype).eps
+        return super().to_raw(kernel, torch.where(within_rounding, share.clamp(-1, 1), share))
 
 
 class DampedCosineKernel(StateSpaceKernel):
-    """A stationary oscillation: ``k = variance · exp(−decay τ) cos(2π τ / period − phase)``, with ``τ = |s − t|``.
+    r"""A stationary oscillation that forgets its phase.
 
-    This is a covariance only for ``|phase| ≤ atan(decay · period / 2π)``. The phase is therefore stored, constrained
-    and fixed as a share of that bound, and it moves with the bound when ``decay`` or ``period`` changes.
+    With $\tau = |s - t|$ and $\omega = 2\pi / \text{period}$,
+
+    $$k(s, t) = C e^{-\alpha\tau} \cos(\omega\tau - \psi).$$
+
+    This is a covariance only for $|\psi| \le \arctan(\alpha / \omega)$. The phase is therefore stored, constrained and
+    fixed as a share of that bound, and it moves with the bound when `decay` or `period` changes. Each parameter is a
+    number, or `(*batch,)`.
+
+    Args:
+        variance: $C$. It is 1 by default.
+        decay: $\alpha$, the rate at which the oscillation forgets, per unit of time. It is 1 by default.
+        period: The length of a cycle, in units of time. If it is not given, `fit` starts it from the periodogram.
+        phase: $\psi$, in radians. It is 0 by default.
+        **parameters: `batch_shape`, `active_dims`, `name`, priors and constraints, as for `StateSpaceKernel`.
+
+    Example:
+        ```python
+        import gpytorch_sts as sts
+
+        years, spots = sts.datasets.sunspots()
+        kernel = sts.DampedCosineKernel(period=10, decay=0.1)
+        sts.fit(sts.StructuralGP(years, spots - spots.mean(), kernel), restarts=1)
+        print(kernel.period, kernel.decay)
+        ```
     """
 
     label = "damped_cosine"
+    _settable = ()
+
     variance = Variance("spread")
-    decay = Parameter("rate")
-    period = Parameter("period")
+    decay = Timescale("rate")
+    period = Timescale("period")
     phase = _Phase()
 
     def fix(self, *names: str) -> Self:
@@ -73,9 +92,12 @@ class DampedCosineKernel(StateSpaceKernel):
         return p.variance * torch.exp(-p.decay * lag) * torch.cos(2 * math.pi / p.period * lag - p.phase)
 
     def blocks(self, p: Values, gap: Tensor, start: Tensor) -> list[Block]:
-        angle, left = 2 * math.pi / p.period * gap, (-p.decay * gap).exp_()
-        first, cross = p.variance * p.phase.cos(), p.variance * p.phase.sin()
-        second = first + 2 * cross * p.phase.tan()  # the choice that keeps Q positive for every valid phase
-        return [
-            Block(rotation(left * angle.cos(), left * angle.sin()), None, [[first, cross], [cross, second]], [1, 0])
-        ]
+        angle = 2 * math.pi / p.period * gap
+        kept = (-p.decay * gap).exp_()
+        turn = rotation(kept * angle.cos(), kept * angle.sin())
+
+        # The covariance is exp(−ατ) (P₁₁ cos ωτ + P₁₂ sin ωτ). P₂₂ is free, and this choice keeps Q positive.
+        first = p.variance * p.phase.cos()
+        cross = p.variance * p.phase.sin()
+        second = first + 2 * cross * p.phase.tan()
+        return [Block(transition=turn, shock=None, initial=[[first, cross], [cross, second]], loading=[1, 0])]

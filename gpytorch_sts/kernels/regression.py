@@ -10,12 +10,36 @@ from .parameters import Variance
 
 
 class RegressionKernel(StateSpaceKernel):
-    """Bayesian linear regression on all the columns that the kernel sees; pick them with ``active_dims``.
+    r"""Bayesian linear regression on all the columns that the kernel sees.
 
-    ``k(x, x′) = coefficient_variance · x · x′``
+    $$k(z, z') = v \, z^\top z'$$
+
+    Each coefficient is a state that never changes, so a model's `states` gives its posterior.
+
+    Args:
+        coefficient_variance: $v$, the prior variance of each coefficient: a number, or `(*batch,)`. It is 1 by
+            default. A diffuse start does not use it.
+        active_dims: The columns of `x` that hold the regressors $z$. By default they all do, the time included.
+        **parameters: `batch_shape`, `name`, priors and constraints, as for `StateSpaceKernel`.
+
+    Example:
+        ```python
+        import torch
+        import gpytorch_sts as sts
+
+        years, flow = sts.datasets.nile()
+        x = torch.stack([years, (years >= 1899).double()], -1)
+        kernel = sts.LocalLevelKernel() + sts.RegressionKernel(active_dims=[1], name="dam")
+        states = sts.StructuralGP(x, flow, kernel, diffuse=True).states(x[-1:])
+        print(states.names, states.mean)
+        ```
     """
 
-    label, timed, flat = "regression", False, True
+    label = "regression"
+    timed = False
+    flat = True
+    _settable: tuple[str, ...] = ()
+
     coefficient_variance = Variance("coefficient")
 
     def regressors(self, p: Values, x: Tensor) -> Tensor:
@@ -25,19 +49,45 @@ class RegressionKernel(StateSpaceKernel):
         return p.coefficient_variance
 
     def blocks(self, p: Values, gap: Tensor, start: Tensor) -> list[Block]:
-        return [Block([[1]], [[0]], [[p.coefficient_variance]], [1])]
+        return [Block(transition=[[1]], shock=[[0]], initial=[[p.coefficient_variance]], loading=[1])]
 
     def state_names(self, size: int) -> list[str]:
         return ["coefficient"]
 
 
 class DynamicRegressionKernel(RegressionKernel):
-    """Regression whose coefficients are random walks. The first column is the time, and the others the regressors.
+    r"""Regression whose coefficients are random walks.
 
-    ``k = (coefficient_variance + drift_variance · min(s, t)) z · z′``, with times measured from ``origin``.
+    $$k((s, z), (t, z')) = (v + q^2 \min(s, t)) \, z^\top z'$$
+
+    The first column that the kernel sees is the time, measured from `origin`, and the others are the regressors $z$.
+    Each parameter is a number, or `(*batch,)`, and is 1 by default.
+
+    Args:
+        coefficient_variance: $v$, the variance of each coefficient at the origin. A diffuse start does not use it.
+        drift_variance: $q^2$, the variance that each coefficient gains in a unit of time.
+        origin: The time at which the coefficients start. It is 0 by default.
+        **parameters: `batch_shape`, `active_dims`, `name`, priors and constraints, as for `StateSpaceKernel`.
+
+    Example:
+        ```python
+        import torch
+        import gpytorch_sts as sts
+
+        times = torch.arange(100.0)
+        price = torch.randn(100)
+        sales = (times / 50 - 3) * price + 0.1 * torch.randn(100)
+        x = torch.stack([times, price], -1)
+        model = sts.StructuralGP(x, sales, sts.DynamicRegressionKernel(drift_variance=0.01), diffuse=True)
+        print(model.states(x[::25]).mean)
+        ```
     """
 
-    label, origin, timed = "dynamic_regression", 0.0, True
+    label = "dynamic_regression"
+    origin = 0.0
+    timed = True
+    _settable = ("origin",)
+
     drift_variance = Variance("coefficient_walk")
 
     def regressors(self, p: Values, x: Tensor) -> Tensor:
@@ -49,4 +99,5 @@ class DynamicRegressionKernel(RegressionKernel):
         return p.coefficient_variance + p.drift_variance * torch.minimum(s, t)
 
     def blocks(self, p: Values, gap: Tensor, start: Tensor) -> list[Block]:
-        return [Block([[1]], [[p.drift_variance * gap]], [[p.coefficient_variance]], [1])]
+        gained = p.drift_variance * gap
+        return [Block(transition=[[1]], shock=[[gained]], initial=[[p.coefficient_variance]], loading=[1])]
