@@ -16,27 +16,102 @@ from .parametrized import Parametrized, as_batch_shape
 joins: dict[Any, Any] = {}
 """The classes that ``+`` and ``*`` return. They are kernels themselves, so ``composite.py`` enters them here."""
 
+_MEANINGFUL = {"outputscale"}
+"""Names that mean something on some kernel, so that a user may set them on another. Each of our classes adds its own."""
+
+
+def _is_ours(cls: type) -> bool:
+    """A user's subclass may give any name a meaning."""
+    return cls.__module__.startswith(f"{__package__}.")
+
 
 class StateSpaceKernel(Component, Parametrized, ProcessKernel):
-    """A kernel that knows its state-space form, so that training and prediction are exact in O(N).
+    r"""A kernel that knows its state-space form, so that training and prediction are exact in O(N).
 
-    A subclass declares its parameters as class attributes, and defines ``covariance`` and ``blocks``.
+    Over a step of length $\Delta$, its state moves as $z' = A(\Delta) z + \mathcal{N}(0, Q(\Delta))$, and its value is
+    $h^\top z$. With $P(t)$ the covariance of the state,
+
+    $$k(s, t) = h^\top A(t - s) P(s) \, h \qquad \text{for } s \le t.$$
+
+    All of the package's kernels derive from this class, and take the arguments below. They combine with `+` and `*`,
+    also with GPyTorch's kernels. To write your own, declare each `Parameter` or `Variance` as a class attribute, and
+    define `covariance` and `blocks`. These class attributes say what kind of component it is:
+
+    - `origin`: the time at which its state starts. The default, None, makes it stationary.
+    - `flat`: whether a diffuse start gives its initial state a flat prior. It is False by default.
+    - `label`: its default name in a decomposition.
 
     Args:
-        batch_shape: gives each series of a batch its own parameters.
-        active_dims: the input columns that the kernel sees. Time is the first of them.
-        name: what ``decompose`` calls this component.
-        **parameters: ``p=value``, ``p_prior=`` and ``p_constraint=`` for each parameter ``p``.
+        batch_shape: Gives each series of a batch of this shape its own parameters.
+        active_dims: The columns of `x` that the kernel sees. The first of them is the time.
+        name: What `decompose` and `states` call this component.
+        **parameters: For each parameter `p`: its value `p`, a GPyTorch prior `p_prior`, and a GPyTorch constraint
+            `p_constraint`. A kernel that is not stationary also takes `origin`.
+
+    Example:
+        ```python
+        import torch
+        import gpytorch_sts as sts
+
+        class FadingShock(sts.StateSpaceKernel):
+            label = "shock"
+            origin = 0.0
+            variance = sts.Variance("spread")
+            decay = sts.Parameter("rate")
+
+            def covariance(self, p, s, t):
+                return p.variance * torch.exp(-p.decay * (s + t))
+
+            def blocks(self, p, gap, start):
+                kept = torch.exp(-p.decay * gap)
+                return [sts.Block(transition=[[kept]], shock=[[0]], initial=[[p.variance]], loading=[1])]
+
+        model = sts.StructuralGP([0, 1, 2, 3], [8.0, 4.1, 1.9, 1.0], FadingShock(variance=100, decay=0.7))
+        print(model.predict([4]).mean)
+        ```
     """
+
+    _settable: tuple[str, ...] = ()
+    """The settings that are not learned. ``_checked`` sees each value that they are given, also after construction."""
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        if _is_ours(cls):
+            _MEANINGFUL.update(cls._all_parameters, cls._settable)
 
     def __init__(
         self, *, batch_shape: Any = None, active_dims: Any = None, name: str | None = None, **parameters: Any
     ) -> None:
-        ProcessKernel.__init__(self, as_batch_shape(batch_shape), active_dims)
+        ProcessKernel.__init__(self, as_batch_shape(batch_shape), _copied(active_dims))
         self.name = name
         if self.origin is not None:
             self.origin = number(parameters.pop("origin", self.origin), "origin")
         self.register_declared(parameters)
+
+    # Settings
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name == "active_dims":
+            value = _copied(value)
+        elif name in _MEANINGFUL and name not in self._all_parameters:
+            value = self._as_setting(name, value)
+        super().__setattr__(name, value)
+
+    def _as_setting(self, name: str, value: Any) -> Any:
+        if name in self._settable:
+            return self._checked(name, value)
+        if value is None or callable(value):
+            return value
+        if _is_ours(type(self)):
+            raise AttributeError(
+                f"{type(self).__name__} has no {name}, so setting it would do nothing. It has "
+                f"{', '.join([*self.declared, *self._settable])}."
+            )
+        return self._checked(name, value) if name in ("origin", "step") else value
+
+    def _checked(self, name: str, value: Any) -> Any:
+        """The value of a setting as it is kept, or an error. A subclass adds its own settings."""
+        return number(value, name, positive=name == "step")
 
     # Structure
 
@@ -71,12 +146,16 @@ class StateSpaceKernel(Component, Parametrized, ProcessKernel):
                 destination[prefix + name] = torch.from_numpy(np.asarray(getattr(self, name)).copy())
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
-        own = {name: state_dict.pop(prefix + name, None) for name in self.saved}
-        has_flags = any(f"{prefix}{name}_fixed" in state_dict for name in self.declared)
+        is_whole = any(f"{prefix}{name}_fixed" in state_dict for name in self.declared)
+        settings = {name: state_dict.pop(prefix + name, None) for name in self.saved}
         super()._load_from_state_dict(state_dict, prefix, *args)
-        if not has_flags:  # parameters alone, as from named_parameters()
+        if not is_whole:  # parameters alone, as from named_parameters()
             return
-        for name, value in own.items():
+        for name, value in settings.items():
             if value is not None:
                 value = value.cpu().clone() if value.dim() else value.item()
-            setattr(self, name, value)
+            super().__setattr__(name, value)  # one at a time, they might not pass the checks that they pass together
+
+
+def _copied(active_dims: Any) -> Any:
+    return active_dims.clone() if isinstance(active_dims, torch.Tensor) else active_dims

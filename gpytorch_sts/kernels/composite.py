@@ -6,15 +6,11 @@ from typing import Self
 import torch
 from gpytorch.kernels import Kernel
 
-from ..foundation.arguments import number
 from ..operators.stock import TOLERANCE, require_form
 from ..operators.trees import is_stock_node, joined_process, own_active_dims
 from ..processes.process import Process
 from .base import StateSpaceKernel, joins
-from .wrapper import Wrapper
-
-_ROUNDING = 1e-15
-"""No series in float64 is more accurate than this."""
+from .wrapper import Wrapper, as_tolerance
 
 
 class _Composite(Wrapper):
@@ -101,9 +97,7 @@ def as_state_space(kernel: Kernel, *, tolerance: float = TOLERANCE) -> StateSpac
     """
     if not isinstance(kernel, Kernel):
         raise TypeError(f"kernel must be a GPyTorch kernel, not {type(kernel).__name__}.")
-    tolerance = number(tolerance, "tolerance")
-    if not _ROUNDING <= tolerance < 1:
-        raise ValueError(f"tolerance must be from {_ROUNDING} to below 1, not {tolerance!r}.")
+    tolerance = as_tolerance(tolerance)
     if _require_forms(kernel, tolerance) or tolerance != TOLERANCE:
         return SumKernel(kernel, tolerance=tolerance)
     # Without a tolerance of its own, a wrapper dissolves in a sum, on which the keys of a saved state_dict depend.

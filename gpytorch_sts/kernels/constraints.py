@@ -10,6 +10,9 @@ from torch import Tensor
 
 from .polynomials import from_partial_correlations, from_routh_ratios, partial_correlations, routh_ratios
 
+_SHORTEST_LOG_TIME = -69.0
+"""A rate of 1e30. Nothing is left after any step that data can have, and the gradients do not yet overflow."""
+
 
 class Transformed(Interval):
     """A constraint with a transform of its own. A pickle asks the parameter for a new one, and so names no class."""
@@ -29,8 +32,13 @@ class Fraction(Transformed):
 
     bounds = 0.0, 1.0
 
+    @staticmethod
+    def rate(raw: Tensor) -> Tensor:
+        """Minus the log of the value."""
+        return torch.exp(-raw.clamp_min(_SHORTEST_LOG_TIME))
+
     def transform(self, raw: Tensor) -> Tensor:
-        return torch.exp(-torch.exp(-raw))
+        return torch.exp(-self.rate(raw))
 
     def inverse_transform(self, value: Tensor) -> Tensor:
         return -torch.log(-torch.log(value))

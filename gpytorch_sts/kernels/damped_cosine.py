@@ -13,10 +13,12 @@ from ..processes.component import Values
 from ..processes.matrices import rotation
 from .base import StateSpaceKernel
 from .constraints import Share
-from .parameters import Parameter, Timescale, Variance, tamed
+from .parameters import Parameter, Timescale, Variance
 
 _ROUNDINGS = 8
 """Units in the last place by which a phase may pass its bound, if the user has worked that bound out for themselves."""
+_LARGEST_LOG_RATIO = 40.0
+"""Of decay to frequency. Its arctangent is then π/2 to rounding, and its square still fits in float32."""
 
 
 class _Phase(Parameter):
@@ -27,9 +29,8 @@ class _Phase(Parameter):
     constraint_class = Share
 
     def _largest(self, kernel: Any) -> Tensor:
-        decay = tamed(type(kernel).decay, kernel)
-        period = tamed(type(kernel).period, kernel)
-        return torch.atan2(decay, 2 * math.pi / period)
+        log_ratio = (kernel.decay.log() + (kernel.period / (2 * math.pi)).log()).clamp_max(_LARGEST_LOG_RATIO)
+        return torch.atan(log_ratio.exp())[..., None]
 
     def constrained(self, kernel: Any) -> Tensor:
         return super().constrained(kernel) * self._largest(kernel)

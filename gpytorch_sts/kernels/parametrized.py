@@ -1,7 +1,6 @@
 """What kernels and likelihoods share: parameters that are declared as class attributes."""
 
-import functools
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, ClassVar, Self
 
 import torch
@@ -10,14 +9,6 @@ from torch import Tensor
 
 from ..foundation.tensors import any_true, readable
 from .parameters import Parameter
-
-
-def _read(name: str, module: Module) -> Tensor:
-    return getattr(module, name)
-
-
-def _write(name: str, module: Module, value: Tensor) -> None:
-    setattr(module, name, value)
 
 
 def as_batch_shape(batch_shape: Any) -> torch.Size:
@@ -30,6 +21,10 @@ class Parametrized(Module):
     """A module with a ``batch_shape``, whose constructor calls ``register_declared``."""
 
     _all_parameters: ClassVar[dict[str, Parameter]] = {}
+    _at_limit: set[str]
+    """The parameters that are not learned because they were set to an end of their range, such as a variance of 0."""
+    _set_to: dict[str, tuple[Tensor, bool]]
+    """Each raw value as it was last set, in float64, and whether the user gave it."""
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
@@ -37,9 +32,9 @@ class Parametrized(Module):
         cls._all_parameters = {name: value for name, value in attributes.items() if isinstance(value, Parameter)}
 
     def register_declared(self, keywords: dict[str, Any]) -> None:
-        """Register each parameter ``p`` from the constructor's ``p``, ``p_prior`` and ``p_constraint``."""
-        self._at_limit: set[str] = set()
-        self._set_to: dict[str, tuple[Tensor, bool]] = {}  # each raw value in float64, and whether the user gave it
+        # Each parameter p takes the constructor's keywords p, p_prior and p_constraint. None may be left over.
+        self._at_limit = set()
+        self._set_to = {}
         for parameter in self._all_parameters.values():
             self._register(parameter, keywords)
         if keywords:
@@ -53,65 +48,88 @@ class Parametrized(Module):
         return 1
 
     def _register(self, parameter: Parameter, keywords: dict[str, Any]) -> None:
-        name, value, length = parameter.name, keywords.pop(parameter.name, None), self._length(parameter)
+        name = parameter.name
+        value = keywords.pop(name, None)
+        length = self._length(parameter)
         if length is None:
             return
         parameter.rule()  # so that an unknown one is refused now
         raw = torch.nn.Parameter(torch.zeros(*self.batch_shape, length), requires_grad=length > 0)
         self.register_parameter(parameter.raw_name, raw)
+
         constraint = keywords.pop(f"{name}_constraint", None)
         self.register_constraint(parameter.raw_name, constraint or parameter.constraint())
         if value is not None:
             parameter.set(self, value)
         elif constraint is None or constraint.initial_value is None:
-            default = torch.zeros_like(raw, dtype=torch.float64)
-            if not parameter.vector:
-                default = parameter.to_raw(self, default + parameter.default).nan_to_num(0.0, 0.0, 0.0)
+            default = parameter.default_raw(self).detach().expand_as(raw)
             raw.data.copy_(default)
             self._set_to[name] = default, False
+
         prior = keywords.pop(f"{name}_prior", None)
         if prior is not None:
-            self.register_prior(f"{name}_prior", prior, functools.partial(_read, name), functools.partial(_write, name))
+            self.register_prior(f"{name}_prior", prior, parameter.fget, parameter.fset)
 
     @property
     def declared(self) -> dict[str, Parameter]:
-        """This module's own parameters, by name."""
-        return {name: p for name, p in self._all_parameters.items() if hasattr(self, p.raw_name)}
+        """The `Parameter` objects of this kernel or likelihood, by name, without those of its parts."""
+        parameters = self._all_parameters.items()
+        return {name: parameter for name, parameter in parameters if hasattr(self, parameter.raw_name)}
 
     def fix(self, *names: str) -> Self:
-        """Stop learning these parameters, and return the kernel or likelihood itself."""
-        if unknown := [name for name in names if name not in self.declared]:
+        """Stop learning some parameters. They keep their present values, and can still be set.
+
+        Args:
+            *names: The parameters, such as `"level_variance"`.
+
+        Returns:
+            The kernel or likelihood itself.
+        """
+        declared = self.declared
+        if unknown := [name for name in names if name not in declared]:
             raise ValueError(
-                f"{type(self).__name__} has no parameter {unknown[0]!r} to fix; it has {list(self.declared)}. "
+                f"{type(self).__name__} has no parameter {unknown[0]!r} to fix; it has {list(declared)}. "
                 "In a sum or product, call fix on the component."
             )
         for name in names:
-            getattr(self, f"raw_{name}").requires_grad_(False)
+            declared[name].raw(self).requires_grad_(False)
             self._at_limit.discard(name)
         return self
+
+    def local_load_samples(self, samples_dict: Mapping[str, Tensor], memo: set[Any], prefix: str) -> None:
+        # GPyTorch's pyro_load_from_samples calls this. The draws become the first dimension of the batch.
+        count = len(next(iter(samples_dict.values())))
+        batch = torch.Size([count, *self.batch_shape])
+        for parameter in self.declared.values():
+            raw = parameter.raw(self)
+            raw.data = raw.data.expand(*batch, raw.shape[-1]).clone()
+            raw.grad = None
+        self.batch_shape = batch
+        Module.local_load_samples(self, samples_dict, memo, prefix)
 
     # Saving and casting
 
     def _apply(self, function: Callable[[Tensor], Tensor], *args: Any) -> Self:
         """A value that was rounded to float32 regains its digits in a cast to float64."""
-        raws = {name: (getattr(self, f"raw_{name}").detach(), exact) for name, (exact, _) in self._set_to.items()}
+        before = {name: self._all_parameters[name].raw(self).detach() for name in self._set_to}
         super()._apply(function, *args)
-        for name, (old, exact) in raws.items():
-            new = getattr(self, f"raw_{name}")
-            widened = new.dtype == torch.float64 != old.dtype and old.shape == exact.shape and readable(old)
-            if widened and not any_true(exact.to(old) != old):
+        for name, old in before.items():
+            new = self._all_parameters[name].raw(self)
+            exact, _ = self._set_to[name]
+            is_widened = new.dtype == torch.float64 != old.dtype
+            if is_widened and old.shape == exact.shape and readable(old) and not any_true(exact.to(old) != old):
                 new.data.copy_(exact)
         return self
 
     def _save_to_state_dict(self, destination: dict[str, Any], prefix: str, keep_vars: bool) -> None:
         super()._save_to_state_dict(destination, prefix, keep_vars)
-        for name in self.declared:
-            destination[f"{prefix}{name}_fixed"] = torch.tensor(not getattr(self, f"raw_{name}").requires_grad)
+        for name, parameter in self.declared.items():
+            destination[f"{prefix}{name}_fixed"] = torch.tensor(not parameter.raw(self).requires_grad)
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
-        fixed = {name: state_dict.pop(f"{prefix}{name}_fixed", None) for name in self.declared}
+        flags = {name: state_dict.pop(f"{prefix}{name}_fixed", None) for name in self.declared}
         super()._load_from_state_dict(state_dict, prefix, *args)
-        for name, flag in fixed.items():
-            if flag is not None:
-                getattr(self, f"raw_{name}").requires_grad_(not flag)
+        for name, is_fixed in flags.items():
+            if is_fixed is not None:
+                self._all_parameters[name].raw(self).requires_grad_(not is_fixed)
                 self._set_to.pop(name, None)

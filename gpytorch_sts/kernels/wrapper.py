@@ -11,17 +11,28 @@ from gpytorch.constraints import Interval
 from gpytorch.kernels import Kernel
 from gpytorch.priors import Prior
 
+from ..foundation.arguments import number
 from ..operators.trees import own_active_dims
 from .base import StateSpaceKernel
 
 _SHADOWED = {"lengthscale": None, "has_lengthscale": False, "ard_num_dims": None, "origin": None, "step": None}
 """Names that every kernel has, which would hide those of the kernel inside, and their values on a sum of several."""
+_ROUNDING = 1e-15
+"""No series in float64 is more accurate than this."""
+
+
+def as_tolerance(value: Any) -> float:
+    tolerance = number(value, "tolerance")
+    if not _ROUNDING <= tolerance < 1:
+        raise ValueError(f"tolerance must be from {_ROUNDING} to below 1, not {value!r}.")
+    return tolerance
 
 
 class Wrapper(StateSpaceKernel):
     """Holds ``kernels``. If there is just one, whatever is read or set here is read or set on that one."""
 
     saved = ()
+    _settable = ("tolerance",)
 
     def __init__(self, *kernels: Kernel, tolerance: float | None = None, **kwargs: Any) -> None:
         if not kernels or not all(isinstance(kernel, Kernel) for kernel in kernels):
@@ -44,6 +55,9 @@ class Wrapper(StateSpaceKernel):
         return parts[0] if len(parts) == 1 else None
 
     # Attributes
+
+    def _checked(self, name: str, value: Any) -> Any:
+        return None if value is None else as_tolerance(value)
 
     def __getattr__(self, name: str) -> Any:
         if name == "active_dims":
