@@ -17,7 +17,7 @@ joins: dict[Any, Any] = {}
 """The classes that ``+`` and ``*`` return. They are kernels themselves, so ``composite.py`` enters them here."""
 
 _MEANINGFUL = {"outputscale"}
-"""Names that mean something on some kernel, so that a user may set them on another. Each of our classes adds its own."""
+"""Names that mean something on some kernel, so that a user may set them on another. Each of ours adds its own."""
 
 
 def _is_ours(cls: type) -> bool:
