@@ -31,7 +31,7 @@ class _Denominator(Vector):
 
     def for_process(self, kernel: Any) -> tuple[str, Tensor]:
         if kernel.order[0] > _MOST_DERIVATIVES and self.is_standard(kernel):
-            return "ratios", self.raw(kernel).exp()
+            return "ratios", Stable.ratios(self.raw(kernel))
         return super().for_process(kernel)
 
 

@@ -89,8 +89,12 @@ class Invertible(Stationary):
 class Stable(Transformed):
     """The coefficients of a polynomial whose roots all have negative real parts. Its Routh ratios are exp(raw)."""
 
+    @staticmethod
+    def ratios(raw: Tensor) -> Tensor:
+        return raw.clamp(2 * _SHORTEST_LOG_TIME, -2 * _SHORTEST_LOG_TIME).exp()  # they are squares of rates
+
     def transform(self, raw: Tensor) -> Tensor:
-        return from_routh_ratios(raw.exp())
+        return from_routh_ratios(self.ratios(raw))
 
     def inverse_transform(self, value: Tensor) -> Tensor:
         return routh_ratios(value).log()

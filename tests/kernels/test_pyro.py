@@ -156,7 +156,7 @@ def test_loaded_samples_predict_as_each_draw_does(build, make):
 
 
 def test_a_draw_that_has_no_density_is_rejected_and_does_not_end_the_run():
-    kernel = sts.ARMAKernel(order=(1, 0), ar_prior=NormalPrior(0.0, 5.0))
+    kernel = sts.ARMAKernel(order=(1, 0), ar_prior=NormalPrior(0.0, 0.3))
     program = program_of(StockGP(T, Y, kernel, likelihood=gpytorch.likelihoods.GaussianLikelihood()))
     start = autoguide.init_to_value(values={"covar_module.ar_prior": torch.tensor([0.99])})
     mcmc = MCMC(NUTS(program, max_tree_depth=2, init_strategy=start), 5, 5, disable_progbar=True)

@@ -10,6 +10,7 @@ from ...engines.system import Block, Entry
 from ...foundation.limits import check_states
 from ..component import Component, Values
 from .gaussian_design import Design, design
+from .lengthscales import bounded
 
 _FORGOTTEN = 100.0
 """In lengthscales. Nothing is left of the state after so long a step, and a longer one could overflow."""
@@ -28,11 +29,11 @@ class Gaussian(Component):
         self.tolerance = tolerance
 
     def covariance(self, p: Values, s: Tensor, t: Tensor) -> Tensor:
-        return torch.exp(-((s - t) / p.lengthscale).square() / 2)
+        return torch.exp(-((s - t) / bounded(p.lengthscale)).square() / 2)
 
     def blocks(self, p: Values, gap: Tensor, start: Tensor) -> list[Block]:
         system = design(self.tolerance)
-        transition = _combined(system, _waves(system, gap / p.lengthscale))
+        transition = _combined(system, _waves(system, gap / bounded(p.lengthscale)))
         return [Block(transition, None, _scaled_identity(len(transition), 1.0), system.loading.tolist())]
 
 

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from ...engines.system import Block, Entry, Matrix
 from ..component import Component, Values
+from .lengthscales import bounded
 
 _STATIONARY: dict[int, Matrix] = {
     1: [[1]],
@@ -30,12 +31,12 @@ class Matern(Component):
         self.rate = math.sqrt(2 * nu)
 
     def covariance(self, p: Values, s: Tensor, t: Tensor) -> Tensor:
-        u = (s - t).abs() * (self.rate / p.lengthscale)
+        u = (s - t).abs() * (self.rate / bounded(p.lengthscale))
         polynomial = (1, 1 + u, 1 + u + u * u / 3)[self.size - 1]
         return torch.exp(-u) * polynomial
 
     def blocks(self, p: Values, gap: Tensor, start: Tensor) -> list[Block]:
-        u = gap * (self.rate / p.lengthscale)
+        u = gap * (self.rate / bounded(p.lengthscale))
         diagonals: list[Entry] = [torch.exp(-u)]
         for k in range(1, self.size):
             diagonals.append(diagonals[-1] * (u / k if k > 1 else u))
