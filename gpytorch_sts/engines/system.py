@@ -23,16 +23,39 @@ Matrix = Sequence[Sequence[Entry]] | Tensor
 
 
 class Block(NamedTuple):
-    """An independent part of the state."""
+    r"""An independent part of a kernel's state, as the `blocks` of a `StateSpaceKernel` returns it.
+
+    $$z' = A z + \mathcal{N}(0, Q), \qquad f = h^\top z, \qquad z_0 \sim \mathcal{N}(0, P)$$
+
+    A matrix for $k$ states is a list of rows. Each entry is a number, a tensor `(*batch, 1)` such as a parameter, or a
+    tensor `(*batch, G)` with a value for each step. Zeros cost nothing. A matrix may also be one tensor,
+    `(*batch, G or 1, k, k)`. All tensors are float64.
+
+    Args:
+        transition: $A$ for each step.
+        shock: $Q$ for each step. None stands for $P - A P A^\top$, which keeps the block stationary.
+        initial: $P$, the covariance of the state at the origin, or at all times if it is stationary.
+        loading: $h$, a list of $k$ numbers or tensors `(*batch, 1)`.
+
+    Example:
+        ```python
+        import torch
+        import gpytorch_sts as sts
+
+        gap = torch.tensor([1.0, 0.5], dtype=torch.float64)
+        line = sts.Block(
+            transition=[[1, gap], [0, 1]],
+            shock=[[0, 0], [0, 0]],
+            initial=[[100, 0], [0, 1]],
+            loading=[1, 0],
+        )
+        ```
+    """
 
     transition: Matrix
-    """``A`` for each step."""
     shock: Matrix | None
-    """``Q`` for each step. None stands for ``initial − A initial Aᵀ``, which keeps the block stationary."""
     initial: Matrix
-    """The covariance before the first step."""
-    loading: Sequence[Entry]
-    """``h``. A tensor entry has one value for each point, or one for all."""
+    loading: Sequence[Entry]  # on its way to an engine, an entry may get a value for each point
 
 
 class System(NamedTuple):

@@ -1,15 +1,40 @@
 """Sizes past which a computation is refused at once, rather than left to run out of memory."""
 
+import math
+import os
+import sys
+
 MAX_STATES = 1024
 """A step of the filter then takes about a millisecond."""
 MAX_TABLE = 10**9
-"""Numbers in the transition tables of one component, which take 8 GB."""
+"""Numbers in the transition tables of one component, which take 8 GB. ``max_table`` is lower with less memory."""
+_BYTES_A_NUMBER = 32
+"""A table is held four times in training: as it is built, as the engine reads it, and as the gradient of each."""
+_BYTES_OF_TORCH = 2**30
+"""What Python, torch and the compiler take before any work begins."""
 MAX_DENSE = 20_000**2
 """Entries of a dense covariance, which take 3.2 GB."""
 LARGE_DENSE = 5_000**2
 """Entries past which a dense covariance comes with a warning, because its Cholesky factor takes seconds."""
 WORKING_SET = 2**24
 """Numbers, 128 MB of them, in the largest temporary tensor of a computation that can be done in pieces."""
+
+
+def max_table() -> int:
+    """The most numbers in the transition tables of one component that this process has the memory for."""
+    spare = max(_memory() - _BYTES_OF_TORCH, _BYTES_A_NUMBER * WORKING_SET)
+    return int(min(MAX_TABLE, spare / _BYTES_A_NUMBER))
+
+
+def _memory() -> float:
+    """In bytes: the machine's, or the cap on this process if that is lower."""
+    if sys.platform == "win32":
+        return math.inf
+    import resource  # Windows does not have it
+
+    installed = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    cap, _ = resource.getrlimit(resource.RLIMIT_AS)
+    return installed if cap == resource.RLIM_INFINITY else min(installed, cap)
 
 
 def check_states(count: int, what: str, remedy: str) -> None:

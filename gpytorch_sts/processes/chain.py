@@ -8,7 +8,7 @@ from torch import Tensor
 from ..engines import engine_for
 from ..engines.diffuse import FlatStates, flat_states
 from ..engines.system import Block, Readout, Smoothed, System, Whitened, loadings
-from ..foundation.limits import MAX_STATES, MAX_TABLE, check_states
+from ..foundation.limits import MAX_STATES, check_states, max_table
 from ..foundation.tensors import broadcast, inner_products, take
 from .flat import ordinary_sizes, with_variances
 from .observations import State, require_definite
@@ -16,6 +16,7 @@ from .process import Process
 from .product import scale_loading
 from .term import Factor, Term, size_of
 from .timeline import Span, Timeline
+from .wide_start import warn_of_wide_start
 
 LAST_POINT = slice(-1, None)
 """The cheapest readout, for when only the smoother's ``solved`` and ``precision`` are wanted."""
@@ -133,7 +134,10 @@ class Chain:
     def _check_table(self, term: Term, rows: int) -> None:
         """Refuse tables that would not fit in memory, judging by the blocks of one step."""
         tables = rows * self.batch.numel()
-        if rows <= _FEW_ROWS or tables * MAX_STATES**2 <= MAX_TABLE:
+        if rows <= _FEW_ROWS:
+            return
+        limit = max_table()
+        if tables * MAX_STATES**2 <= limit:
             return
         zero = self.sorted_x.new_zeros(1, dtype=torch.float64)
         with torch.no_grad():
@@ -141,11 +145,16 @@ class Chain:
         numbers = tables * sum(len(block.loading) ** 2 for block in blocks)
         if term.mixing is not None and any(block.shock is not None for block in blocks):
             numbers *= term.mixing.flat_covariance.shape[-1]  # each entry of it has a table of shocks
-        if numbers > MAX_TABLE:
+        if numbers > limit:
             raise ValueError(
-                f"The transitions of {term.part!r} would take {numbers:,} numbers, over the limit of {MAX_TABLE:,}. "
-                "Use fewer states, fewer series at a time, or times on a regular grid."
+                f"The transitions of {term.part!r} would take {numbers:,} numbers, over the limit of {limit:,} for the "
+                "memory at hand. Use fewer states, fewer series at a time, or times on a regular grid."
             )
+
+    def warn_of_wide_start(self) -> None:
+        """The density leaves this to its caller, because an optimiser passes through such values on its way."""
+        if self.past is None:
+            warn_of_wide_start(self.process, self.timeline, self.sorted_x, self.system, self.flat_indices)
 
     def _start(self) -> tuple[Tensor | None, Tensor | None]:
         """The mean of each column and the covariance before the first step, where they are not the blocks' own."""
@@ -178,12 +187,14 @@ class Chain:
 
     def whiten(self, targets: Tensor, centred: bool = False) -> Whitened:
         """Run the filter on targets that are zero where not observed. The innovations stay in the order of time."""
+        self.warn_of_wide_start()
         return self.engine.whiten(self.system_for(targets.shape[-1], centred), self.columns(targets))
 
     def smooth(
         self, targets: Tensor, points: slice, weights: Tensor | None = None, scores: bool = False, centred: bool = False
     ) -> Smoothed:
         """Run the smoother, and read the signal at these points, or else ``weights (1, m, d)`` times the state."""
+        self.warn_of_wide_start()
         if weights is None:
             weights = loadings(self.system)[..., None, :]
         positions = self.timeline.rank[..., points]

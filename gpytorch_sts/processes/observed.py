@@ -47,7 +47,11 @@ class ObservedProcess(NamedTuple):
 
     def log_likelihood(self) -> Tensor:
         """The log density of the observations, ``(*batch,)``, or an error that says why they have none."""
-        log_likelihood = self.density().log_likelihood
+        if not self.observations.rows:
+            return self.density().log_likelihood
+        chain = self._whole_chain()
+        chain.warn_of_wide_start()
+        log_likelihood = density(chain, self._targets()).log_likelihood
         if not all_finite(log_likelihood):
             self.observations.require_finite()
             require_definite(log_likelihood)

@@ -230,6 +230,8 @@ def test_every_route_warns_of_a_wide_start():
 @pytest.mark.filterwarnings("error")
 def test_one_wide_level_is_right_and_quiet(engine):
     def model(variance, **options):
-        return sts.StructuralGP(T, Y, sts.LocalLevelKernel(initial_variance=variance) + sts.CycleKernel(7, damping=0.9), **options)
+        return sts.StructuralGP(
+            T, Y, sts.LocalLevelKernel(initial_variance=variance) + sts.CycleKernel(7, damping=0.9), **options
+        )
 
     close(model(1e15).log_likelihood() + math.log(1e15) / 2, model(1, diffuse=True).log_likelihood(), 1e-12)

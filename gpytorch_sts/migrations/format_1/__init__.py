@@ -3,13 +3,22 @@
 _HERE = __name__
 
 MOVED = {
-    "gpytorch_sts.kernels.base:_read": "gpytorch_sts.kernels.parametrized:_read",
-    "gpytorch_sts.kernels.base:_write": "gpytorch_sts.kernels.parametrized:_write",
     "gpytorch_sts.operators.predictor:Predictor": "builtins:object",  # a cache, which was saved empty
+    "gpytorch_sts.kernels.base:_read": f"{_HERE}.kernels:read",
+    "gpytorch_sts.kernels.base:_write": f"{_HERE}.kernels:write",
+    "gpytorch_sts.kernels.parameters:_damping": f"{_HERE}.kernels:damping",
+    "gpytorch_sts.kernels.parameters:_raw_damping": f"{_HERE}.kernels:raw_damping",
+    "gpytorch_sts.kernels.damped_cosine:_wave": f"{_HERE}.kernels:wave",
+    "gpytorch_sts.kernels.damped_cosine:_unwave": f"{_HERE}.kernels:raw_wave",
+    "gpytorch_sts.kernels.rational:Coefficients": "gpytorch_sts.kernels.constraints:Free",
+    "gpytorch_sts.kernels.arma:_Stationary": "gpytorch_sts.kernels.constraints:Stationary",
+    "gpytorch_sts.kernels.arma:_Invertible": "gpytorch_sts.kernels.constraints:Invertible",
+    "gpytorch_sts.kernels.carma:_Stable": "gpytorch_sts.kernels.constraints:Stable",
 }
 """From each ``"module:name"`` that a pickle may hold, and that is no longer there, to what stands in for it."""
 
 UPGRADES = {
+    "StateSpaceKernel": f"{_HERE}.kernels:kernel",
     "StructuralGP": f"{_HERE}.models:structural_gp",
 }
 """From the name of a ``Saved`` class to the function that brings its state to format 2."""
