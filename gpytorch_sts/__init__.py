@@ -13,11 +13,14 @@ from .kernels.damped_cosine import DampedCosineKernel
 from .kernels.dummy_seasonal import DummySeasonalKernel
 from .kernels.exponential import ExponentialKernel
 from .kernels.level import LocalLevelKernel
+from .kernels.outputs.correlated import CorrelatedKernel
+from .kernels.outputs.shared import SharedKernel
 from .kernels.parameters import Parameter, Variance
 from .kernels.regression import DynamicRegressionKernel, RegressionKernel
 from .kernels.seasonal import SeasonalKernel
 from .kernels.trend import DampedTrendKernel, LinearTrendKernel, LocalLinearTrendKernel, SmoothTrendKernel
 from .likelihoods.binomial import BinomialLikelihood
+from .likelihoods.correlated import CorrelatedGaussianLikelihood
 from .likelihoods.gamma import GammaLikelihood
 from .likelihoods.negative_binomial import NegativeBinomialLikelihood
 from .likelihoods.poisson import PoissonLikelihood
@@ -26,6 +29,7 @@ from .models.fitting.result import FitResult
 from .models.latent.model import LatentGP
 from .models.losses import ExactMarginalLogLikelihood, LeaveOneOutPseudoLikelihood
 from .models.means import InitialStateMean
+from .models.multitask.model import MultitaskStructuralGP
 from .models.structural import StructuralGP
 from .operators import hooks
 
@@ -53,6 +57,8 @@ __all__ = [
     "BinomialLikelihood",
     "Block",
     "CARMAKernel",
+    "CorrelatedGaussianLikelihood",
+    "CorrelatedKernel",
     "CycleKernel",
     "DampedCosineKernel",
     "DampedTrendKernel",
@@ -69,11 +75,13 @@ __all__ = [
     "LinearTrendKernel",
     "LocalLevelKernel",
     "LocalLinearTrendKernel",
+    "MultitaskStructuralGP",
     "NegativeBinomialLikelihood",
     "Parameter",
     "PoissonLikelihood",
     "RegressionKernel",
     "SeasonalKernel",
+    "SharedKernel",
     "SmoothTrendKernel",
     "StateSpaceKernel",
     "StructuralGP",

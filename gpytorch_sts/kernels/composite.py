@@ -108,6 +108,8 @@ def _require_forms(module: torch.nn.Module, tolerance: float) -> bool:
     """Refuse a tree with a part that has no form. Returns whether a part is still waiting to be given a tolerance."""
     if isinstance(module, Kernel) and not isinstance(module, StateSpaceKernel) and not is_stock_node(module):
         return require_form(module, tolerance)
+    if isinstance(module, StateSpaceKernel) and not isinstance(module, _Composite):  # it answers for its own parts
+        return False
     nearer_tolerance = module.tolerance if isinstance(module, _Composite) else None
     waiting = [_require_forms(child, nearer_tolerance or tolerance) for child in module.children()]
     return any(waiting) and nearer_tolerance is None

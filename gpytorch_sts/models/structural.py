@@ -20,6 +20,7 @@ from ..foundation.saving import Saved
 from ..foundation.tensors import any_true, broadcast, join, per_row
 from ..kernels.base import StateSpaceKernel
 from ..kernels.composite import SumKernel
+from ..kernels.outputs.base import num_tasks_of
 from ..kernels.parameters import log_scale
 from ..operators.distributions import ExactNormal, covariance_of, describe, observe
 from ..operators.errors import NoStateSpaceError, raising_not_psd
@@ -90,6 +91,8 @@ class StructuralGP(Saved, ExactGP):
     ) -> None:
         if not isinstance(kernel, Kernel):
             raise TypeError(f"kernel must be a kernel such as LocalLevelKernel(), not {kernel!r}.")
+        if self._row_dim == -1 and num_tasks_of(kernel) is not None:
+            raise ValueError("This kernel has several outputs. Use MultitaskStructuralGP, with a column for each.")
         with torch.inference_mode(False):  # the model may be trained later, outside that mode
             x, y = self._as_data(train_x, train_y, ("train_x", "train_y"), Expected.by_kernel(kernel))
             require_broadcast({"train_x": x.shape[:-2], "train_y": self._batch_of(y), "kernel": kernel.batch_shape})

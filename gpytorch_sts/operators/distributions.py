@@ -1,7 +1,7 @@
 """From GPyTorch's distributions to the one object that the engines serve, and back."""
 
 import torch
-from gpytorch.distributions import MultivariateNormal
+from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNormal
 from linear_operator.operators import MaskedLinearOperator
 from torch import Tensor
 
@@ -24,6 +24,20 @@ class ExactNormal(MultivariateNormal):
     @property
     def variance(self) -> Tensor:
         return self.lazy_covariance_matrix.diagonal(dim1=-1, dim2=-2).expand(self.batch_shape + self.event_shape)
+
+
+class ExactMultitaskNormal(MultitaskMultivariateNormal):
+    """The same for several outputs, whose rows are interleaved. So is any part of it."""
+
+    @property
+    def variance(self) -> Tensor:
+        diagonal = self.lazy_covariance_matrix.diagonal(dim1=-1, dim2=-2)
+        return diagonal.unflatten(-1, self.event_shape).expand(self.batch_shape + self.event_shape)
+
+    def __getitem__(self, index: object) -> MultivariateNormal:
+        part = super().__getitem__(index)
+        exact = ExactMultitaskNormal if isinstance(part, MultitaskMultivariateNormal) else ExactNormal
+        return exact(part.mean, part.lazy_covariance_matrix)
 
 
 def covariance_of(distribution: object) -> ExactOperator | None:

@@ -81,7 +81,12 @@ class OutputNoiseOperator(ExactOperator):
         return OutputNoiseOperator(self.signal._expand_batch(batch_shape), self.covariance.expand(*batch_shape, -1, -1))
 
     def _getitem(self, row_index: Any, col_index: Any, *batch_indices: Any) -> LinearOperator:
-        if whole_groups(row_index, self.shape[-2], self.outputs) is None or row_index != col_index:
+        is_square = isinstance(row_index, slice) and isinstance(col_index, slice) and row_index == col_index
+        if is_square and (row_index.step or 1) % self.outputs == 0:  # one output, whose noise is independent
+            output = row_index.indices(self.shape[-1])[0] % self.outputs
+            alone = self.signal.add_diagonal(self.covariance[..., output, output, None])
+            return alone._getitem(row_index, col_index, *batch_indices)
+        if not is_square or whole_groups(row_index, self.shape[-2], self.outputs) is None:
             matrix = self.dense("only some outputs of a time were asked for")
             return DenseOperator(matrix, self.dtype != torch.float64)._getitem(row_index, col_index, *batch_indices)
         whole = self if all(map(_is_noop_index, batch_indices)) else self._expand_batch(self.batch_shape)

@@ -16,7 +16,7 @@ import torch
 from torch import Tensor
 
 from ..engines.system import Block, Entry, Matrix, dense
-from ..foundation.tensors import any_true, join, take
+from ..foundation.tensors import any_true, join, readable, take
 from .product import kronecker, scale_loading, scale_variance
 
 
@@ -114,6 +114,7 @@ class Mixing(NamedTuple):
 
     def blocks(self, blocks: Sequence[Block], x: Tensor) -> list[Block]:
         """The copies of some blocks at the rows of ``x``. The copies of each block stand together."""
+        blocks = [_with_plain_zeros(block) for block in blocks]
         seen = [scale_loading(blocks, weight) for weight in self.weights(x).unbind(-2)]
         if self.is_diagonal:
             variances = self.flat_covariance.double().split(1, -1)
@@ -126,7 +127,7 @@ class Mixing(NamedTuple):
 def _correlated(copies: Sequence[Block], covariance: Tensor) -> Block:
     """One block for copies that differ in their loadings alone: A becomes I ⊗ A, and Q becomes C ⊗ Q."""
     transition, shock, initial, _ = copies[0]
-    if shock is not None and _is_plain_zero(shock):
+    if shock is not None and _is_always_zero(shock):
         shock = _repeated(shock, len(copies))
     elif shock is not None:
         shock = kronecker(covariance, dense(shock, covariance.device))
@@ -135,10 +136,23 @@ def _correlated(copies: Sequence[Block], covariance: Tensor) -> Block:
     return Block(_repeated(transition, len(copies)), shock, initial, loading)
 
 
-def _is_plain_zero(matrix: Matrix) -> bool:
-    if isinstance(matrix, Tensor):
-        return False
-    return not any(isinstance(entry, Tensor) or entry != 0 for row in matrix for entry in row)
+def _with_plain_zeros(block: Block) -> Block:
+    """A shock of zero as numbers. C then has no part in it, and is seen to have no effect under a flat prior."""
+    if block.shock is None or not _is_always_zero(block.shock):
+        return block
+    size = len(block.loading)
+    return block._replace(shock=[[0] * size] * size)
+
+
+def _is_always_zero(matrix: Matrix) -> bool:
+    entries = [matrix] if isinstance(matrix, Tensor) else [entry for row in matrix for entry in row]
+    return all(map(_is_constant_zero, entries))
+
+
+def _is_constant_zero(entry: Entry) -> bool:
+    if not isinstance(entry, Tensor):
+        return entry == 0
+    return not entry.requires_grad and readable(entry) and not entry.any()
 
 
 def _repeated(matrix: Matrix, count: int) -> Matrix:
