@@ -35,9 +35,9 @@ def change(site: Site) -> Coordinate:
     return site.variance(site.scales.change)
 
 
-def noise(site: Site) -> Coordinate:
-    """The variance of the observation noise."""
-    usual = site.scales.change / 2
+def noise(site: Site, change: Tensor | None = None) -> Coordinate:
+    """The variance of the observation noise, from the ``change`` of the site's scales unless another is given."""
+    usual = (site.scales.change if change is None else change) / 2
 
     def complaint(raw: Tensor) -> str | None:
         bound = site.constraint.lower_bound

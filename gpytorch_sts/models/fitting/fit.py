@@ -1,25 +1,27 @@
 """The ``fit`` function."""
 
+import itertools
 import warnings
 from typing import Any
 
 import numpy as np
 import torch
-from gpytorch.models import ExactGP
 from torch import Tensor
-from tqdm.auto import tqdm
 
 from ...foundation.arguments import whole_number
-from ...processes.observations import require_definite
-from .objective import Objective, probe, score, training
-from .optimizers import OPTIMIZERS, SAME_OPTIMUM
-from .result import FitResult
-from .scales import Scales
-from .starts import Starts
+from ...processes.observations import NotDefiniteError, require_definite
+from .interface import Data, data_of, method_of, observed_process_of, require_model, score_of
+from .learned import learned_by
+from .modes import training
+from .objective import Loss, Survey, survey
+from .optimizers import OPTIMIZERS
+from .result import FitResult, result_of
+from .search import Options, search
+from .starts import starting_points
 
 
 def fit(
-    model: ExactGP,
+    model: Any,
     *,
     optimizer: str = "lbfgs",
     restarts: int | None = None,
@@ -27,145 +29,145 @@ def fit(
     max_iter: int | None = None,
     progress: bool | None = None,
 ) -> FitResult:
-    """Maximise the likelihood times the priors, and leave the best parameters in the model.
+    r"""Learn a model's parameters, and leave the best ones in it.
 
-    Parameters that were not given start from the scale of the data, and periods from peaks of the periodogram. Fixed
-    parameters stay as they are. Series of a batch that share no learned parameter are fitted independently. After an
-    error or Ctrl-C the model holds the best parameters so far.
+    $$\hat\theta = \arg\max_\theta \; \log p(y \mid \theta) + \sum \log \text{priors}(\theta)$$
+
+    Parameters that you did not give start from the scale of the data, and periods from peaks of the periodogram. Fixed
+    parameters stay as they are. Series of a batch that share no learned parameter are fitted each on its own, as they
+    would be alone. After an error or Ctrl-C the model holds the best parameters so far.
 
     Args:
-        model: any ``ExactGP``. It keeps its mode and dtype; L-BFGS works in float64 meanwhile.
-        optimizer: ``"lbfgs"`` or ``"adam"``.
-        restarts: the number of starting points, the first included. By default 6 if a period or ARMA
-            coefficients are learned, and otherwise up to 4, until two end at the best optimum.
-        seed: of the random starting points. torch's global generator is left alone.
-        max_iter: the most evaluations for one start: by default 500 for L-BFGS and 2,000 for Adam.
-        progress: whether to show a progress bar. By default one appears after three seconds.
+        model: A `StructuralGP`, a `MultitaskStructuralGP`, a `LatentGP`, or any `ExactGP` that holds training data. It
+            keeps its mode, dtype and device.
+        optimizer: `"lbfgs"`, which works in float64 meanwhile, or `"adam"`, which suits a network with dropout.
+        restarts: The number of starting points, the first included. By default there are 6 if a period or ARMA
+            coefficients are learned. Otherwise there are up to 4, until two end at the best optimum.
+        seed: Of the random starting points. torch's global generator is left as it was.
+        max_iter: The most steps from one start, each of which evaluates the likelihood and its gradient once. By
+            default it is 500 for L-BFGS and 2,000 for Adam.
+        progress: Whether to show a progress bar. By default one appears after three seconds, in a terminal or a
+            notebook.
+
+    Returns:
+        The estimates, and how well they fit. If `converged` is False there is also a warning.
 
     Raises:
-        ValueError: if there are too few observations to learn from.
+        ValueError: If there are too few observations to learn from, or the model has no likelihood at any start.
+
+    Example:
+        ```python
+        import gpytorch_sts as sts
+
+        years, flow = sts.datasets.nile()
+        model = sts.StructuralGP(years, flow, sts.LocalLevelKernel(), diffuse=True)
+        result = sts.fit(model)
+        print(result.summary(standard_errors=True))
+        ```
     """
-    if not isinstance(model, ExactGP) or model.train_inputs is None:
-        raise TypeError("model must be a StructuralGP or another gpytorch.models.ExactGP that holds training data.")
+    require_model(model)
+    options = _checked(optimizer, restarts, max_iter, progress)
+    with training(model, double=optimizer == "lbfgs", seed=seed):
+        with torch.no_grad():
+            data = data_of(model)
+        _require_observations(data)
+        surveyed, converged = _learn(model, data, options, seed)
+        with torch.no_grad():
+            log_likelihood = score_of(model).log_likelihood.double().cpu()
+        observations = data.count.double().cpu().expand(surveyed.batch)
+        _require_some_likelihood(model, log_likelihood)
+    converged = converged & log_likelihood.isfinite()
+    _warn(surveyed, converged, observations)
+    return result_of(model, surveyed, log_likelihood, converged, observations)
+
+
+def _checked(optimizer: str, restarts: int | None, max_iter: int | None, progress: bool | None) -> Options:
     if optimizer not in OPTIMIZERS:
         raise ValueError(f"optimizer={optimizer!r} is not known; use 'lbfgs' or 'adam'.")
-    count = None if restarts is None else max(1, whole_number(restarts, "restarts", 0))
-    limit = OPTIMIZERS[optimizer][1] if max_iter is None else whole_number(max_iter, "max_iter", 1)
-    with training(model, double=optimizer == "lbfgs"):
-        originals = [(parameter, parameter.detach().clone()) for parameter in model.parameters()]
-        objective = None
-        try:
-            starts = _starts(model)
-            objective = Objective(model, starts.coordinates, next(starts.points(1, seed)))
-            observed, rank = _require_enough(objective)
-            starts.coordinates = objective.coordinates
-            points = list(starts.points(count or (6 if starts.has_many_optima else 4), seed))
-            converged = _search(objective, points, bool(count) or starts.has_many_optima, optimizer, limit, progress)
-        finally:
-            for parameter, value in originals:
-                parameter.data.copy_(value)
-            if objective is not None and np.isfinite(objective.lowest).any():
-                objective.assign(objective.best)
-        with torch.no_grad():
-            log_likelihood = score(model).log_likelihood.double().cpu()
-    _warn(objective, converged, observed <= rank)
-
-    free = torch.from_numpy(objective.free.sum(1)).double()
-    free, done = (
-        v.view(objective.batch) if objective.problems > 1 else v[0] for v in (free, torch.from_numpy(converged))
-    )
-    free = free if objective.problems > 1 else free / objective.batch.numel()  # shared parameters count once in the sum
-    criteria = [penalty * (free + rank) - 2 * log_likelihood for penalty in (2, observed.clamp_min(1).log())]
-    numbers = [v.expand(objective.batch) if objective.batch else v.item() for v in (log_likelihood, done, *criteria)]
-    parameters = {c.name: c.natural() for c in objective.coordinates}
-    return FitResult(numbers[0], numbers[1], numbers[2], numbers[3], parameters, objective)
+    if restarts is not None:
+        restarts = max(1, whole_number(restarts, "restarts", 0))
+    if max_iter is not None:
+        max_iter = whole_number(max_iter, "max_iter", 1)
+    return Options(optimizer, restarts, max_iter, progress)
 
 
-@torch.no_grad()
-def _starts(model: ExactGP) -> Starts:
-    found, targets = probe(model), model.train_targets
-    if found is not None:
-        return Starts(model, Scales(found.times, targets), found)
-    times = model.train_inputs[0][..., 0]
-    return Starts(model, Scales(times, targets if targets.shape[-1] == times.shape[-1] else targets[..., 0]), None)
+def _learn(model: Any, data: Data, options: Options, seed: int) -> tuple[Survey, Tensor]:
+    """Leave the best parameters in the model, or its own if none could be scored. Say which series converged."""
+    learned = learned_by(model, data)
+    originals = {each.parameter: each.parameter.detach().clone() for each in learned}
+    points = starting_points(learned, seed)
+    first = next(points)
+    loss = None
+    try:
+        surveyed = survey(model, first)
+        converged = np.ones(surveyed.space.problems, bool)
+        if surveyed.space.learned:
+            _require_enough(data, surveyed)
+            loss = Loss(model, surveyed, surveyed.space.array(first))
+            converged = search(loss, itertools.chain([first], points), options)
+    finally:
+        for parameter, value in originals.items():
+            parameter.data.copy_(value)
+        if loss is not None and np.isfinite(loss.lowest).any():
+            loss.move_to_best()
+    if loss is not None and np.isinf(loss.lowest).all():
+        _explain_failure(model, loss)
+    return surveyed, torch.from_numpy(converged).expand(surveyed.batch.numel()).reshape(surveyed.batch)
 
 
-@torch.no_grad()
-def _require_enough(objective: Objective) -> tuple[Tensor, Tensor]:
-    """The number of observations of each series, and how many of them a flat prior uses up."""
-    seen = ~objective.model.train_targets.isnan()
-    observed = seen.sum(-1) if objective.batch else seen.sum()
-    observed, rank = observed.double().cpu().expand(objective.batch), objective.rank.cpu().expand(objective.batch)
-    if not observed.any():
+def _require_observations(data: Data) -> None:
+    if not data.count.any():
         raise ValueError("train_y has only missing values (NaN), so there is nothing to fit. Give some observations.")
-    if objective.coordinates and (observed <= rank).all():
+    if data.y.isinf().any():
+        raise ValueError("train_y has infinite values. Use NaN to mark a value as missing.")
+
+
+def _require_enough(data: Data, surveyed: Survey) -> None:
+    observations = data.count.cpu()
+    if (observations <= surveyed.rank).all():
         raise ValueError(
-            f"Too few observations: with diffuse=True, the {int(observed.max())} in train_y only determine the flat "
-            "initial states, and say nothing of the parameters. Add observations, drop components, or use "
+            f"Too few observations: with diffuse=True, the {int(observations.max())} in train_y only determine the "
+            "flat initial states, and say nothing of the parameters. Add observations, drop components, or use "
             "diffuse=False."
         )
-    return observed, rank
 
 
-def _search(
-    objective: Objective, points: list[list[Tensor]], try_all: bool, optimizer: str, limit: int, progress: bool | None
-) -> np.ndarray:
-    """Run from each start, and say for each problem whether a run that reached its best loss converged."""
-    if not objective.coordinates:
-        return np.ones(objective.problems, bool)
-    settled, wanted, errors = np.full(objective.problems, np.inf), np.ones(objective.problems, bool), []
-    options: Any = {"disable": progress is False, "delay": 0 if progress else 3, "leave": bool(progress)}
-    with tqdm(total=len(points), desc="fit", unit="start", miniters=0, **options) as bar:
-
-        def loss(z: np.ndarray, active: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            result = objective(z, active)
-            bar.set_postfix_str(f"best loss {objective.lowest.sum():.6g}, {active.sum()} running", refresh=False)
-            bar.update(0)
-            return result
-
-        for point in points:
-            try:
-                outcome = OPTIMIZERS[optimizer][0](loss, objective.flatten(point), limit, wanted, settled)
-                with np.errstate(invalid="ignore"):
-                    wanted &= try_all | ~(np.abs(outcome.loss - settled) < SAME_OPTIMUM)
-                settled = np.minimum(settled, np.where(outcome.converged, outcome.loss, np.inf))
-            except (RuntimeError, ArithmeticError) as error:
-                errors.append(error)
-            bar.update()
-            if not wanted.any():
-                break
-    if len(errors) == len(points):
-        raise errors[-1]
-    if errors:
-        warnings.warn(
-            f"{len(errors)} of {len(points)} starts of fit failed, the last with {errors[-1]!r}.", stacklevel=3
-        )
-    if np.isinf(objective.lowest).all():
-        require_definite(score(objective.model).log_posterior * torch.nan)
-    return np.isfinite(settled) & (settled <= objective.lowest + 1e-4 + 1e-10 * np.abs(objective.lowest))
+def _explain_failure(model: Any, loss: Loss) -> None:
+    """No start had both a loss and a gradient."""
+    with torch.no_grad():
+        _require_some_likelihood(model, score_of(model).log_likelihood)
+    raise NotDefiniteError(
+        "A prior, or the gradient of the likelihood, is NaN or infinite at every start. Look for a square root or a "
+        "logarithm of zero in the model's own code, and give each prior a value inside its support."
+    )
 
 
-def _warn(objective: Objective, converged: np.ndarray, too_short: Tensor) -> None:
+def _require_some_likelihood(model: Any, log_likelihood: Tensor) -> None:
+    """If no series has one, raise the error that says why."""
+    if log_likelihood.isfinite().any():
+        return
+    with torch.no_grad():
+        observed = None if method_of(model, "fit_score") else observed_process_of(model)
+    if observed is not None:
+        observed.observations.require_finite()
+    require_definite(log_likelihood * torch.nan)
+
+
+def _warn(surveyed: Survey, converged: Tensor, observations: Tensor) -> None:
+    messages = []
+    several = surveyed.space.problems > 1
     if not converged.all():
-        which = f" for {(~converged).sum()} of {len(converged)} series" if len(converged) > 1 else ""
-        warnings.warn(
+        which = f" for {int((~converged).sum())} of {converged.numel()} series" if several else ""
+        messages.append(
             f"fit has not converged{which}; the model holds the best parameters found. Raise max_iter or restarts, "
-            "or simplify the model.",
-            stacklevel=3,
+            "or simplify the model."
         )
-    if objective.problems > 1 and too_short.any():
-        warnings.warn(
-            f"{int(too_short.sum())} series have too few observations to determine their parameters.", stacklevel=3
-        )
-    for c in objective.coordinates:
-        if c.kind == "log" and (c.natural() < 1.05 * c.floor).any():
-            warnings.warn(
-                f"{c.name} stopped at {c.floor:g}, the least that fit tries. Start it lower to go on.", stacklevel=3
-            )
-        bound = c.constraint.lower_bound if c.kind == "variance" and c.attribute == "raw_noise" else None
-        if bound is not None and ((bound > 0.1 * c.usual) & (c.natural() < 1.01 * bound)).any():
-            warnings.warn(
-                f"{c.name} stopped at its lower bound, {bound.max():.3g}, which is large for these data. "
-                "Give the likelihood a lower noise_constraint, or rescale the targets.",
-                stacklevel=3,
-            )
+    too_short = int((observations <= surveyed.rank).sum())
+    if several and too_short:
+        messages.append(f"{too_short} series have too few observations to determine their parameters.")
+    for each in surveyed.space.learned:
+        complaint = each.coordinate.complaint and each.coordinate.complaint(each.parameter.detach().double())
+        if complaint:
+            messages.append(f"{each.name} {complaint}")
+    for message in messages:
+        warnings.warn(message, stacklevel=3)

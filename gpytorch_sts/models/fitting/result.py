@@ -1,68 +1,113 @@
 """What ``fit`` returns."""
 
+import copy
+import dataclasses
 import html
 from dataclasses import dataclass, field
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from .objective import Objective, training
+from ...foundation.saving import Saved
+from .modes import private_copy
+from .objective import Survey
+from .uncertainty import reported, standard_errors
 
-_STEP = 1e-4
+_MOST_SHOWN = 9
+"""Numbers in one row of the summary: a 3 × 3 covariance still fits."""
 
 
 @dataclass(frozen=True, repr=False)
-class FitResult:
-    """The first four are Python scalars for one series, and tensors ``(*batch,)`` for a batch."""
+class FitResult(Saved):
+    r"""The estimates that `fit` made, and how well they fit. Print it for a summary.
+
+    $$\text{AIC} = 2k - 2 \log p(y), \qquad \text{BIC} = k \log N - 2 \log p(y)$$
+
+    Here $k$ counts the learned parameters and the diffuse states that the data determine, as statsmodels does, and $N$
+    the observations that are not missing. A parameter that the series of a batch share is divided among them.
+
+    The result keeps its own copy of the model as it was fitted. Later changes to the model or the data do not reach it.
+
+    Attributes:
+        log_likelihood: The total $\log p(y)$, without priors. It is a float, or for a batch a tensor `(*batch,)`, and
+            so are `aic` and `bic`.
+        converged: Whether the optimiser came to rest at these estimates: a bool, or a tensor `(*batch,)`.
+        aic: Akaike's information criterion.
+        bic: The Bayesian information criterion.
+        parameters: The learned values, by their names in the model, each with the shape that it has there.
+
+    Example:
+        ```python
+        import gpytorch_sts as sts
+
+        model = sts.StructuralGP(*sts.datasets.nile(), sts.LocalLevelKernel(), diffuse=True)
+        result = sts.fit(model)
+        name = "covar_module.level_variance"
+        print(result.converged, result.aic, result.parameters[name], result.standard_errors()[name])
+        ```
+    """
 
     log_likelihood: Any
-    """The total, without priors."""
     converged: Any
     aic: Any
-    """Counts the learned parameters and the diffuse states that the data determine, as statsmodels does."""
     bic: Any
     parameters: dict[str, Tensor]
-    """The learned values, by their names in the model."""
-    _objective: Objective = field(compare=False)
+    _model: Any = field(compare=False)
+    """The copy, which is never changed; or the reason why there is none."""
+    _problems: int = field(default=1, compare=False)
+    """The number of series that were fitted each on its own."""
 
     def standard_errors(self) -> dict[str, Tensor]:
-        """Asymptotic standard errors of ``parameters``, from the curvature of the log posterior at the estimates.
+        r"""Asymptotic standard errors, from the curvature of the log posterior at the estimates.
 
-        They are NaN for a variance estimated as zero, where the theory does not apply, and where the data do not
-        determine a parameter. The cost is two gradients for each parameter.
+        $$\operatorname{Cov}(\hat\theta) \approx \big( -\nabla^2 \log p(\hat\theta \mid y) \big)^{-1}$$
+
+        They cost two gradients for each parameter.
+
+        Returns:
+            Tensors with the names and shapes of `parameters`. They are NaN for a variance estimated as zero, where the
+            theory does not apply, and where the data do not determine a parameter.
         """
-        objective = self._objective
-        present = [(c.parameter, c.parameter.detach().clone()) for c in objective.coordinates]
-        try:
-            with training(objective.model, double=True):
-                errors = _standard_errors(objective)
-        finally:
-            for parameter, value in present:
-                parameter.data.copy_(value)
-        pairs = zip(self.parameters.items(), objective.unflatten(errors), strict=True)
-        return {name: error.reshape(value.shape).to(value) for (name, value), error in pairs}
+        if isinstance(self._model, str):
+            raise ValueError(
+                f"Standard errors need a copy of the model, and copy.deepcopy failed with {self._model}. Keep what "
+                "cannot be copied outside the model, and fit again."
+            )
+        errors = standard_errors(private_copy(self._model))
+        return {name: error.to(self.parameters.get(name, error)) for name, error in errors.items()}
 
     def summary(self, standard_errors: bool = False) -> str:
-        """The estimates and the fit as a table. A batch is summarised by medians."""
-        errors, batched = self.standard_errors() if standard_errors else {}, isinstance(self.converged, Tensor)
-        rows = (
-            [("", "median"), ("converged", f"{int(self.converged.sum())} of {self.converged.numel()}")]
-            if batched
-            else []
-        )
-        rows = rows or [("converged", "yes" if self.converged else "no")]
-        for name, value in (("log-likelihood", self.log_likelihood), ("AIC", self.aic), ("BIC", self.bic)):
-            rows.append((name, f"{value.median() if batched else value:.3f}"))
+        """The estimates and the fit as a table. A batch is summarised by medians.
+
+        Args:
+            standard_errors: Whether to work them out and show them.
+
+        Returns:
+            The table, as text.
+        """
+        rows = self._rows_of_fit()
+        errors = self.standard_errors() if standard_errors else {}
         for name, value in self.parameters.items():
-            rows.append((name, self._text(value) + (f"  ± {self._text(errors[name])}" if errors else "")))
+            error = f"  ± {self._text(errors[name])}" if name in errors else ""
+            rows.append((name, self._text(value) + error))
         width = max(len(name) for name, _ in rows) + 2
         return "\n".join(f"{name:<{width}}{text}" for name, text in rows)
 
+    def _rows_of_fit(self) -> list[tuple[str, str]]:
+        measures = {"log-likelihood": self.log_likelihood, "AIC": self.aic, "BIC": self.bic}
+        if isinstance(self.converged, Tensor):
+            rows = [("", "median"), ("converged", f"{int(self.converged.sum())} of {self.converged.numel()}")]
+            measures = {name: value.nanmedian() for name, value in measures.items()}
+        else:
+            rows = [("converged", "yes" if self.converged else "no")]
+        return rows + [(name, f"{value:.3f}") for name, value in measures.items()]
+
     def _text(self, value: Tensor) -> str:
-        numbers = value.reshape(self._objective.problems, -1).nanmedian(0).values.tolist()
-        return ", ".join(f"{number:.6g}" for number in numbers) if len(numbers) <= 8 else f"{len(numbers)} values"
+        numbers = value.cpu().reshape(self._problems, -1).nanmedian(0).values.tolist()
+        if len(numbers) > _MOST_SHOWN:
+            return f"{len(numbers)} values"
+        return ", ".join(f"{number:.6g}" for number in numbers)
 
     def __repr__(self) -> str:
         return self.summary()
@@ -70,24 +115,30 @@ class FitResult:
     def _repr_html_(self) -> str:
         return f"<pre>{html.escape(self.summary())}</pre>"
 
+    def __deepcopy__(self, memo: dict[int, Any]) -> "FitResult":
+        """The model is shared. Otherwise a model that keeps a list of its results would double with each fit."""
+        names = ("log_likelihood", "converged", "aic", "bic", "parameters")
+        return dataclasses.replace(self, **{name: copy.deepcopy(getattr(self, name), memo) for name in names})
 
-def _standard_errors(objective: Objective) -> np.ndarray:
-    """Central differences of the gradient and of the values, then the delta method."""
-    best, lowest = objective.best, objective.lowest
-    (problems, size), everyone = best.shape, np.ones(len(best), bool)
-    hessian, jacobian = np.zeros((2, problems, size, size))
-    for k, step in enumerate(_STEP * np.eye(size)):
-        for sign in (1, -1):
-            hessian[:, k] += sign * objective(best + sign * step, everyone)[1] / (2 * _STEP)
-            jacobian[:, k] += sign * objective.flatten([c.natural() for c in objective.coordinates]) / (2 * _STEP)
-    objective.best, objective.lowest = best, lowest
-    is_variance = objective.flatten([torch.full_like(c.usual, c.kind == "variance") for c in objective.coordinates]) > 0
-    curvature = np.diagonal(hessian, axis1=1, axis2=2)
-    inside = objective.free & ~(is_variance & (best**2 * np.abs(curvature) < 1e-4))
-    both = inside[:, :, None] & inside[:, None, :]
-    values, vectors = np.linalg.eigh(np.where(both, (hessian + hessian.swapaxes(1, 2)) / 2, np.eye(size)))
-    along = vectors.swapaxes(1, 2) @ (jacobian * inside[:, :, None])
-    flat = (values < 1e-7)[:, :, None]
-    variance = (along**2 / np.where(flat, np.inf, values[:, :, None])).sum(1)
-    open_ended = (along**2 * flat).sum(1) > 1e-6 * (along**2).sum(1)
-    return np.where(inside & ~open_ended, np.sqrt(variance), np.nan)
+
+def result_of(
+    model: Any, surveyed: Survey, log_likelihood: Tensor, converged: Tensor, observations: Tensor
+) -> FitResult:
+    """Of a model that holds its estimates. The tensors are ``(*batch,)``, on the CPU."""
+    space = surveyed.space
+    free = torch.from_numpy(space.free.sum(1)).double()
+    if space.problems > 1:
+        estimated = surveyed.rank + free.view(surveyed.batch)
+    else:
+        estimated = surveyed.rank + free[0] / surveyed.batch.numel()
+    aic = 2 * estimated - 2 * log_likelihood
+    bic = observations.clamp_min(1).log() * estimated - 2 * log_likelihood
+    numbers = [value.clone() if surveyed.batch else value.item() for value in (log_likelihood, converged, aic, bic)]
+    return FitResult(*numbers, reported(space), _copy_or_reason(model), space.problems)  # type: ignore[call-arg]
+
+
+def _copy_or_reason(model: Any) -> Any:
+    try:
+        return private_copy(model)
+    except (TypeError, RuntimeError, copy.Error) as error:  # it holds a lock or an open file, say
+        return repr(error)

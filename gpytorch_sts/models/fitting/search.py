@@ -1,0 +1,83 @@
+"""The optimiser's runs, one from each start."""
+
+import itertools
+import warnings
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ...foundation.progress import progress_bar
+from .objective import Loss
+from .optimizers import OPTIMIZERS, SAME_OPTIMUM
+from .starts import Point
+
+_STARTS = 4
+_STARTS_AMONG_MANY_OPTIMA = 6
+_CLOSE_ENOUGH = 1e-4
+"""By how much the best loss of all may lie below a run that converged, for that run to vouch for it."""
+
+
+class Options(NamedTuple):
+    """The arguments of ``fit`` that shape the search."""
+
+    optimizer: str
+    restarts: int | None
+    max_iter: int | None
+    progress: bool | None
+
+
+def search(loss: Loss, points: Iterator[Point], options: Options) -> np.ndarray:
+    """Run from each start. Return, for each problem, whether a run converged at its best loss."""
+    space = loss.space
+    many_optima = any(each.coordinate.many_optima for each in space.learned)
+    starts = options.restarts or (_STARTS_AMONG_MANY_OPTIMA if many_optima else _STARTS)
+    stops_early = options.restarts is None and not many_optima
+    optimize, default_limit = OPTIMIZERS[options.optimizer]
+
+    optimum = np.full(space.problems, np.inf)  # the lowest loss at which a run has converged
+    wanted = np.ones(space.problems, bool)
+    errors: list[Exception] = []
+    with progress_bar(options.progress, "fit", " evaluations") as bar:
+        for number, point in enumerate(itertools.islice(points, starts), 1):
+            shown = _Shown(loss, bar, number)
+            try:
+                outcome = optimize(shown, space.array(point), options.max_iter or default_limit, wanted, optimum)
+            except (RuntimeError, ArithmeticError) as error:
+                errors.append(error)
+                continue
+            if stops_early:
+                wanted = wanted & ~_agree(outcome.loss, optimum)
+            optimum = np.where(outcome.converged, np.minimum(optimum, outcome.loss), optimum)
+            if not wanted.any():
+                break
+    _report(errors, tried=number)
+    return np.isfinite(optimum) & np.isclose(optimum, loss.lowest, rtol=1e-10, atol=_CLOSE_ENOUGH)
+
+
+def _agree(losses: np.ndarray, optimum: np.ndarray) -> np.ndarray:
+    return np.isfinite(optimum) & np.isclose(losses, optimum, rtol=0, atol=SAME_OPTIMUM)
+
+
+class _Shown(NamedTuple):
+    """A loss whose evaluations a progress bar counts. Their number is not known beforehand, so it shows no end."""
+
+    loss: Loss
+    bar: Any
+    start: int
+
+    def __call__(self, z: np.ndarray, active: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        result = self.loss(z, active)
+        if not self.bar.disable:
+            running = f", {active.sum()} series running" if len(active) > 1 else ""
+            lowest = self.loss.lowest[np.isfinite(self.loss.lowest)].sum()
+            self.bar.set_postfix_str(f"start {self.start}, best loss {lowest:.6g}{running}", refresh=False)
+            self.bar.update()
+        return result
+
+
+def _report(errors: list[Exception], tried: int) -> None:
+    if len(errors) == tried:
+        raise errors[-1]
+    if errors:
+        warnings.warn(f"{len(errors)} of {tried} starts of fit failed, the last with {errors[-1]!r}.", stacklevel=5)
