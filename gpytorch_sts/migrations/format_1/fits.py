@@ -35,17 +35,15 @@ class _FittedModel:
         objective = self.objective
         modules = [coordinate.module for coordinate in objective.coordinates]
         model, modules = copy.deepcopy((objective.model, modules), {id(self.result): None})
+        model.requires_grad_(False)
         start = 0
         for coordinate, module in zip(objective.coordinates, modules, strict=True):
             end = start + coordinate.usual.numel() // objective.problems
             raw = _raw(coordinate, objective.best[:, start:end])
             frozen = objective._frozen.get(coordinate, torch.zeros_like(raw))
-            getattr(module, coordinate.attribute).data.copy_(torch.where(frozen.isinf(), frozen, raw))
+            parameter = getattr(module, coordinate.attribute).requires_grad_()
+            parameter.data.copy_(torch.where(frozen.isinf(), frozen, raw))
             start = end
-        for name, parameter in model.named_parameters():
-            path, _, attribute = name.rpartition(".")
-            owner = objective.model.get_submodule(path)
-            parameter.requires_grad_(any(c.module is owner and c.attribute == attribute for c in objective.coordinates))
         return model
 
     def __reduce__(self) -> tuple[Any, ...]:

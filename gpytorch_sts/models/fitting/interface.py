@@ -115,7 +115,8 @@ def _dense_log_likelihood(model: ExactGP) -> Tensor:
     marginal = _marginal(model)
     y = model.train_targets
     if covariance_of(marginal) is None and len(marginal.event_shape) == 1 and has_nan(y):
-        return DenseOperator(marginal.covariance_matrix).log_prob(y, marginal.loc)  # GPyTorch's has no missing values
+        # GPyTorch's own density knows no missing values.
+        return DenseOperator(marginal.covariance_matrix.double(), cause=None).log_prob(y, marginal.loc)
     return marginal.log_prob(y)
 
 

@@ -57,7 +57,7 @@ def scales_within(module: Module, scales: Scales) -> dict[Module, Scales]:
     """The modules inside this one that start from other scales. In a product, one factor has the data's units."""
     if isinstance(module, ProductKernel | kernels.ProductKernel):
         able = [factor for factor in module.kernels if _can_carry_units(factor)]
-        return {factor: scales.standardized for factor in able[1:]}
+        return dict.fromkeys(able[1:], scales.standardized)
     if isinstance(module, kernels.ScaleKernel) and not _has_free_variance(module):
         return {module.base_kernel: scales.standardized}
     if isinstance(module, kernels.MultitaskKernel):
