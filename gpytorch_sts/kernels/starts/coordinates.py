@@ -1,8 +1,8 @@
 """The coordinates in which the optimiser moves a parameter: free of units, and of order one."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -51,6 +51,10 @@ class Coordinate:
         """The ``z`` of a start that is ``noise`` standard deviations from the usual value."""
         return (self.scatter * noise).expand_as(self.usual)
 
+    def rescaled(self, factor: Tensor) -> Self:
+        """The same for a model whose whole covariance is ``factor`` times as large. It is the same for most values."""
+        return self
+
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class LogCoordinate(Coordinate):
@@ -88,3 +92,6 @@ class VarianceCoordinate(Coordinate):
 
     def scattered(self, noise: Tensor) -> Tensor:
         return (super().scattered(noise).exp() / KNEE).asinh()
+
+    def rescaled(self, factor: Tensor) -> Self:
+        return replace(self, usual=self.usual * factor)

@@ -13,11 +13,12 @@ from ...processes.observations import NotDefiniteError, require_definite
 from .interface import Data, data_of, method_of, observed_process_of, require_model, score_of
 from .learned import learned_by
 from .modes import training
-from .objective import Loss, Survey, survey
+from .objective import Loss
 from .optimizers import OPTIMIZERS
 from .result import FitResult, result_of
 from .search import Options, search
 from .starts import starting_points
+from .survey import Survey, survey
 
 
 def fit(
@@ -99,11 +100,11 @@ def _learn(model: Any, data: Data, options: Options, seed: int) -> tuple[Survey,
     first = next(points)
     loss = None
     try:
-        surveyed = survey(model, first)
+        surveyed = survey(model, first, concentrate=options.optimizer == "lbfgs")
         converged = np.ones(surveyed.space.problems, bool)
         if surveyed.space.learned:
             _require_enough(data, surveyed)
-            loss = Loss(model, surveyed, surveyed.space.array(first))
+            loss = surveyed.loss
             converged = search(loss, itertools.chain([first], points), options)
     finally:
         for parameter, value in originals.items():

@@ -1,61 +1,46 @@
 """A model's negative log posterior, as a function of one array of coordinates."""
 
-from collections.abc import Iterator
-from typing import Any, NamedTuple
+import functools
+from collections.abc import Callable, Iterator
+from typing import Any
 
 import numpy as np
 import torch
 from linear_operator.utils.errors import NanError, NotPSDError
 from torch import Tensor
 
-from .interface import Series
-from .interface import score_of as score
+from ...processes.density import Density
+from .concentration import best_factor, rescaled
+from .interface import Score, Series, score_of
 from .space import Space
-from .starts import Point
 
-_STEP_TOO_FAR = (ValueError, NanError, NotPSDError, torch.linalg.LinAlgError)
+STEP_TOO_FAR = (ValueError, NanError, NotPSDError, torch.linalg.LinAlgError)
 """What a model raises at parameters that it cannot be evaluated at."""
 
 
-class Survey(NamedTuple):
-    """What one evaluation shows of a model."""
-
-    space: Space
-    """Of the parameters that the loss depends on."""
-    batch: torch.Size
-    rank: Tensor
-    """``(*batch,)``, on the CPU: the number of flat initial states that the data determine."""
-
-
-def survey(model: Any, first: Point) -> Survey:
-    """Evaluate the model at the first start. A parameter that turns out to have no effect gets its value back."""
-    originals = {each: each.parameter.detach().clone() for each in first}
-    Space(first, problems=1).move_to(first)
-    result = score(model)
-    batch = result.log_likelihood.shape
-    values = _log_posterior(model, result, batch, None)
-    parameters = [each.parameter for each in first]
-    gradients = dict(zip(first, _gradients(values, parameters, torch.ones_like(values)), strict=True))
-    used = {each: gradient for each, gradient in gradients.items() if gradient is not None}
-    for each in first.keys() - used.keys():
-        each.parameter.data.copy_(originals[each])
-    independent = _are_independent(values, [each.parameter for each in used], list(used.values()))
-    space = Space({each: first[each] for each in used}, batch.numel() if independent else 1)
-    return Survey(space, batch, torch.as_tensor(result.rank, device="cpu").detach().double().expand(batch))
+def score(model: Any, series: Series | None = None, factor_of: Callable[[Density], Tensor] | None = None) -> Score:
+    """Of all series or of some; and with the covariance multiplied by a factor, if there is a way to choose one."""
+    result = score_of(model, series)
+    if factor_of is None or result.density is None:
+        return result
+    return result._replace(log_likelihood=rescaled(result.density, factor_of(result.density)).log_likelihood)
 
 
 class Loss:
     """The loss of each problem, which remembers the best point that it was evaluated at.
 
-    Each series of a batch is a problem of its own if no learned parameter is shared. Otherwise there is one problem.
+    Args:
+        concentrated: ``(problems,)``: for which problems the variances are taken at their best common factor.
     """
 
-    def __init__(self, model: Any, survey: Survey, start: np.ndarray) -> None:
+    def __init__(self, model: Any, space: Space, batch: torch.Size, start: np.ndarray, concentrated: Any) -> None:
         self.model = model
-        self.space = survey.space
-        self.batch = survey.batch
-        self.best = start.copy()
-        self.lowest = np.full(self.space.problems, np.inf)
+        self.space = space
+        self.batch = batch
+        self.concentrated = np.broadcast_to(concentrated, space.problems)
+        self.lowest = np.full(space.problems, np.inf)
+        self._best = start.copy()
+        self._best_factors = np.ones(space.problems)
 
     def __call__(self, z: np.ndarray, active: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The losses ``(problems,)`` and their gradients ``(problems, P)``.
@@ -63,39 +48,55 @@ class Loss:
         The loss is infinite, with a gradient of zero, for a problem that is not ``active`` or cannot be evaluated.
         """
         loss = np.full(self.space.problems, np.inf)
+        factors = np.ones(self.space.problems)
         try:
-            loss[active], gradient = self._evaluate(z, active)
-        except _STEP_TOO_FAR:
+            loss[active], gradient, factors[active] = self._evaluate(z, active)
+        except STEP_TOO_FAR:
             return loss, np.zeros_like(z)
         gradient[~self.space.free] = 0
         failed = ~(np.isfinite(loss) & np.isfinite(gradient).all(1))
         loss[failed] = np.inf
         gradient[failed] = 0
+
         better = loss < self.lowest
-        self.best[better] = z[better]
         self.lowest[better] = loss[better]
+        self._best[better] = z[better]
+        self._best_factors[better] = factors[better]
         return loss, gradient
 
     def move_to_best(self) -> None:
         """Leave the best parameters so far in the model."""
-        self.space.move_to(self.space.point(self.best))
+        self.space.move_to(self.space.point(self._best), self._best_factors)
 
-    def _evaluate(self, z: np.ndarray, active: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _evaluate(self, z: np.ndarray, active: np.ndarray) -> tuple[np.ndarray, np.ndarray, Any]:
+        """The active problems' losses, the gradients of all, and the active problems' factors."""
         point = {each: tensor.requires_grad_() for each, tensor in self.space.point(z).items()}
         raws = self.space.move_to(point)
         series = None if active.all() else self._series(active)
-        losses = -_log_posterior(self.model, score(self.model, series), self.batch, series).double()
-        in_raws = torch.autograd.grad(losses.sum(), [each.parameter for each in point], materialize_grads=True)
+        factor_of = functools.partial(self._factors, active) if self.concentrated.any() else None
+        result = score(self.model, series, factor_of)
+        losses = -log_posterior(self.model, result, self.batch, series).double()
+        total = losses.sum()
+
+        in_raws = torch.autograd.grad(total, [each.parameter for each in point], materialize_grads=True)
         in_z = torch.autograd.grad(raws, list(point.values()), [gradient.double() for gradient in in_raws])
-        losses = losses.flatten() if self.space.problems > 1 else losses.sum()
-        return losses.numpy(force=True), self.space.flatten(in_z)
+        losses = losses.flatten() if self.space.problems > 1 else total
+        factors = factor_of(result.density).flatten().numpy(force=True) if factor_of and result.density else 1.0
+        return losses.numpy(force=True), self.space.flatten(in_z), factors
+
+    def _factors(self, active: np.ndarray, density: Density) -> Tensor:
+        best = best_factor(density, shared=self.space.problems == 1)
+        if self.concentrated.all():
+            return best
+        return torch.where(torch.from_numpy(self.concentrated[active]).to(best.device).view(best.shape), best, 1.0)
 
     def _series(self, active: np.ndarray) -> Series:
         device = self.space.learned[0].parameter.device
         return tuple(torch.from_numpy(index).to(device) for index in np.nonzero(active.reshape(self.batch)))
 
 
-def _log_posterior(model: Any, result: Any, batch: torch.Size, series: Series | None) -> Tensor:
+def log_posterior(model: Any, result: Score, batch: torch.Size, series: Series | None = None) -> Tensor:
+    """All that is maximised, for each series. With nothing to add, it is the very tensor of the log-likelihood."""
     total = result.log_likelihood if result.adjustment is None else result.log_likelihood + result.adjustment
     for term in _further_terms(model):
         if term.shape[: len(batch)] == batch:
@@ -120,24 +121,3 @@ def _further_terms(model: Any) -> Iterator[Tensor]:
             ) from error
     for term in model.added_loss_terms():
         yield term.loss(*model.train_inputs)
-
-
-def _gradients(values: Tensor, parameters: list[Tensor], weights: Tensor) -> Any:
-    """Of the weighted sum of the values; None for a parameter that they do not depend on."""
-    if not values.requires_grad or not parameters:
-        return [None] * len(parameters)
-    return torch.autograd.grad(values, parameters, weights, retain_graph=True, allow_unused=True)
-
-
-def _are_independent(values: Tensor, parameters: list[Tensor], gradients: list[Tensor]) -> bool:
-    """Whether each series has parameters of its own. Then weighting the series weights their gradients alike."""
-    batch = values.shape
-    if batch.numel() == 1 or any(parameter.shape[: len(batch)] != batch for parameter in parameters):
-        return False
-    exponents = torch.arange(batch.numel(), device=values.device) % 7
-    weights = (2**exponents).to(values.dtype)  # powers of two, which round nothing
-    for plain, weighted in zip(gradients, _gradients(values, parameters, weights.view(batch)), strict=True):
-        expected = weights[:, None] * plain.reshape(len(weights), -1)
-        if not torch.allclose(expected, weighted.reshape(len(weights), -1).to(expected), atol=0, equal_nan=True):
-            return False
-    return True

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ...foundation.saving import Saved
 from .modes import private_copy
-from .objective import Survey
+from .survey import Survey
 from .uncertainty import reported, standard_errors
 
 _MOST_SHOWN = 9

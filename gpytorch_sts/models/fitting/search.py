@@ -9,7 +9,8 @@ import numpy as np
 
 from ...foundation.progress import progress_bar
 from .objective import Loss
-from .optimizers import OPTIMIZERS, SAME_OPTIMUM
+from .optimizers import OPTIMIZERS
+from .optimizers.base import SAME_OPTIMUM
 from .starts import Point
 
 _STARTS = 4

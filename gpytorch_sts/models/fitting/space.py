@@ -51,11 +51,19 @@ class Space:
     def point(self, z: np.ndarray) -> Point:
         return dict(zip(self.learned, self.unflatten(z, (each.parameter for each in self.learned)), strict=True))
 
-    def move_to(self, point: Point) -> list[Tensor]:
-        """Set the model's parameters, and return their raw values as functions of the point."""
+    def move_to(self, point: Point, factors: np.ndarray | None = None) -> list[Tensor]:
+        """Set the model's parameters, and return their raw values as functions of the point.
+
+        Args:
+            factors: ``(problems,)``, by which each problem's variances are multiplied.
+        """
         raws = []
         for each in self.learned:
-            raw = each.coordinate.raw(point[each])
+            coordinate = each.coordinate
+            if factors is not None:
+                entries = np.repeat(factors[:, None], each.parameter.numel() // self.problems, 1)
+                coordinate = coordinate.rescaled(*self.unflatten(entries, [each.parameter]))
+            raw = coordinate.raw(point[each])
             if each in self._held:
                 raw = torch.where(*self._held[each], raw)
             each.parameter.data.copy_(raw.detach())

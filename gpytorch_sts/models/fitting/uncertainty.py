@@ -13,9 +13,10 @@ from torch import Tensor
 from .interface import data_of
 from .learned import learned_by
 from .modes import training
-from .objective import Loss, survey
+from .objective import Loss
 from .space import Space
 from .starts import present_point
+from .survey import survey
 
 _STEP = 1e-4
 """In z. Truncation then costs about 1e-8 of the Hessian, and rounding in the gradient no more."""
@@ -35,14 +36,14 @@ def standard_errors(model: Any) -> dict[str, Tensor]:
         with torch.no_grad():
             data = data_of(model)
         estimate = present_point(learned_by(model, data))
-        surveyed = survey(model, estimate)
+        surveyed = survey(model, estimate, concentrate=False)
         space = surveyed.space
         if not space.learned:
             return {}
         z = space.array(estimate)
         _require_room(z)
         values = reported(space)
-        hessian, jacobian = _derivatives(Loss(model, surveyed, z), z)
+        hessian, jacobian = _derivatives(surveyed.loss, z)
     curvature = np.diagonal(hessian, axis1=1, axis2=2)
     at_edge = space.edges & (z**2 * np.abs(curvature) < _AT_THE_EDGE)
     errors = _delta_method(hessian, jacobian, inside=space.free & ~at_edge)
