@@ -9,9 +9,6 @@ from torch import Tensor
 
 from ...operators.bounds import excess_of_raw, raw_of_excess
 
-KNEE = 0.3
-"""The share of its usual deviation below which a variance's coordinate turns from logarithmic to linear."""
-
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Coordinate:
@@ -73,7 +70,7 @@ class LogCoordinate(Coordinate):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class VarianceCoordinate(Coordinate):
-    """The value lies ``usual · ((KNEE · sinh z)² + floor)`` above the lower bound of its ``constraint``.
+    """The value lies ``usual · ((knee · sinh z)² + floor)`` above the lower bound of its ``constraint``.
 
     That is a log scale for ordinary values. But zero is an ordinary point of it, so the many fits that end with a
     variance of zero get there in a few steps.
@@ -81,17 +78,19 @@ class VarianceCoordinate(Coordinate):
 
     constraint: Any
     floor: float = 0.0
+    knee: Tensor | float = 1.0
+    """The share of its usual deviation below which the coordinate turns from logarithmic to linear."""
     edge_at_zero: Tensor | bool = True
 
     def raw(self, z: Tensor) -> Tensor:
-        return raw_of_excess(self.constraint, self.usual * ((KNEE * z.sinh()).square() + self.floor))
+        return raw_of_excess(self.constraint, self.usual * ((self.knee * z.sinh()).square() + self.floor))
 
     def of(self, raw: Tensor) -> Tensor:
         share = excess_of_raw(self.constraint, raw) / self.usual - self.floor
-        return (share.clamp_min(0).sqrt() / KNEE).asinh()
+        return (share.clamp_min(0).sqrt() / self.knee).asinh()
 
     def scattered(self, noise: Tensor) -> Tensor:
-        return (super().scattered(noise).exp() / KNEE).asinh()
+        return (super().scattered(noise).exp() / self.knee).asinh()
 
     def rescaled(self, factor: Tensor) -> Self:
         return replace(self, usual=self.usual * factor)

@@ -16,6 +16,8 @@ _SHORTEST_PERIODIC = 0.01
 """A start at a wrong period would shrink a periodic kernel's lengthscale until its series had hundreds of states."""
 _UNKNOWN_SCATTER = 0.5
 """Of a raw value whose meaning we do not know: wide enough to matter, and too narrow to break a model."""
+_ORDINARY_LENGTH = 100
+"""Observations, in which a random walk with its usual variance is just plain to see."""
 
 # Variances
 
@@ -62,22 +64,22 @@ def slope(site: Site) -> Coordinate:
 
 def walk(site: Site) -> Coordinate:
     """The variance that a random walk gains in a unit of time."""
-    return site.variance(site.scales.walk / 3)
+    return _wandering(site, site.scales.walk / 3)
 
 
 def slope_walk(site: Site) -> Coordinate:
     """The same for a slope."""
-    return site.variance(site.scales.walk / 300 / site.scales.spacing**2)
+    return _wandering(site, site.scales.walk / 300 / site.scales.spacing**2)
 
 
 def season_walk(site: Site) -> Coordinate:
     """The same for each wave of a season."""
-    return site.variance(site.scales.walk / 1000)
+    return _wandering(site, site.scales.walk / 1000, knee=3)
 
 
 def season_shock(site: Site) -> Coordinate:
     """The variance of a shock to the sum of the seasonal effects."""
-    return site.variance(site.scales.change / 30)
+    return _wandering(site, site.scales.change / 30, knee=3)
 
 
 def coefficient(site: Site) -> Coordinate:
@@ -87,7 +89,15 @@ def coefficient(site: Site) -> Coordinate:
 
 def coefficient_walk(site: Site) -> Coordinate:
     """The variance that a drifting coefficient gains in a unit of time."""
-    return site.variance(site.scales.walk / 30 / site.regressor_power)
+    return _wandering(site, site.scales.walk / 30 / site.regressor_power)
+
+
+def _wandering(site: Site, usual: Tensor, knee: float = 1.0) -> Coordinate:
+    """The knee lies where the data stop showing the shocks, because below that the loss is linear in their variance.
+
+    Shocks add up, so the deviation that N observations can show falls like 1 / N. A season's show less than a level's.
+    """
+    return site.variance(usual, knee=knee * _ORDINARY_LENGTH / site.scales.count.double().clamp_min(_ORDINARY_LENGTH))
 
 
 # Times

@@ -58,11 +58,15 @@ class Site:
         shape = batch if between < 0 else (*batch, *(1,) * between, length)
         return value.reshape(shape).to(raw.device).expand(raw.shape)
 
-    def variance(self, usual: Tensor, floor: float = _VARIANCE_FLOOR, **options: Any) -> Coordinate:
+    def variance(
+        self, usual: Tensor, floor: float = _VARIANCE_FLOOR, knee: Tensor | None = None, **options: Any
+    ) -> Coordinate:
         """The coordinate of a variance that starts from ``usual``, which is as for ``shaped``."""
         options = {"scatter": _VARIANCE_SCATTER, **options}
         if not is_only_bounded_below(self.constraint):
             return self._between_bounds(usual, **options)
+        if knee is not None:
+            options["knee"] = self.shaped(knee)
         return VarianceCoordinate(usual=self.shaped(usual), constraint=self.constraint, floor=floor, **options)
 
     def positive(self, usual: Tensor, floor: float = 0.0, **options: Any) -> Coordinate:

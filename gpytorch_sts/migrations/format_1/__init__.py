@@ -14,11 +14,14 @@ MOVED = {
     "gpytorch_sts.kernels.arma:_Stationary": "gpytorch_sts.kernels.constraints:Stationary",
     "gpytorch_sts.kernels.arma:_Invertible": "gpytorch_sts.kernels.constraints:Invertible",
     "gpytorch_sts.kernels.carma:_Stable": "gpytorch_sts.kernels.constraints:Stable",
+    "gpytorch_sts.models.fitting.coordinates:Coordinate": f"{_HERE}.fits:Record",
+    "gpytorch_sts.models.fitting.objective:Objective": f"{_HERE}.fits:Record",
 }
 """From each ``"module:name"`` that a pickle may hold, and that is no longer there, to what stands in for it."""
 
 UPGRADES = {
     "StateSpaceKernel": f"{_HERE}.kernels:kernel",
     "StructuralGP": f"{_HERE}.models:structural_gp",
+    "FitResult": f"{_HERE}.fits:fit_result",
 }
 """From the name of a ``Saved`` class to the function that brings its state to format 2."""

@@ -8,6 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ...operators.bounds import raw_of_excess
+
 _KNEE = 0.3
 
 
@@ -56,4 +58,4 @@ def _raw(coordinate: Any, best: np.ndarray) -> Tensor:
         return coordinate.usual + coordinate.unit * z
     share = (_KNEE * z.sinh()).square() if coordinate.kind == "variance" else torch.exp(coordinate.unit * z)
     constraint = getattr(coordinate.module, f"{coordinate.attribute}_constraint")
-    return constraint._inv_transform(coordinate.usual * (share + coordinate.floor))
+    return raw_of_excess(constraint, coordinate.usual * (share + coordinate.floor))

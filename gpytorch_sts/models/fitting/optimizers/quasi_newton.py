@@ -19,7 +19,7 @@ _STILL_STEEP = 0.9
 _LEAST_BEND = 1e-10
 """The cosine between a step and its change of gradient, below which the pair shows only rounding."""
 
-_RESOLUTION = 1e-9
+_RESOLUTION = 1e-8
 """A gain in log-likelihood that is not worth a step: the estimates are within 1e-4 standard errors of the optimum."""
 _ROUNDING = 1e-13
 """Of a loss that is a sum of many terms, as a share of it."""
@@ -102,7 +102,7 @@ class _Runs:
 
     def review(self, known: Array) -> None:
         gain = self.loss_at_review - self.loss
-        self._stop((gain > 0) & (gain < _CRAWL) & (-self.slope < SAME_OPTIMUM), converged=True)
+        self._stop((gain > 0) & (gain < _CRAWL), converged=True)
         self._stop(self.loss - known > _HOPELESS * gain, converged=False)
         self.loss_at_review = self.loss.copy()
 
