@@ -9,7 +9,7 @@ define either:
 Any module inside a model may also declare ``Parameter``s, which carry their starting rules, and may define:
 
 - ``fit_rule(attribute) -> Rule | None``, for a raw parameter that is no ``Parameter``.
-- ``fit_scales(scales) -> Scales``, to say which series the modules inside it start from.
+- ``fit_scales(scales, child) -> Scales``, to say which series each of its children starts from.
 """
 
 from collections.abc import Callable

@@ -87,10 +87,10 @@ def _walk(
     """Each module, with the scales that it starts from. They are its parent's, but for the ``exceptions``."""
     yield path, module, scales
     fit_scales = method_of(module, "fit_scales")
-    within = fit_scales(scales) if fit_scales else scales
-    exceptions = {**exceptions, **stock.scales_within(module, within)}
+    exceptions = {**exceptions, **stock.scales_within(module, scales)}
     for name, child in module.named_children():
-        yield from _walk(_joined(path, name), child, exceptions.get(child, within), exceptions)
+        within = fit_scales(scales, child) if fit_scales else exceptions.get(child, scales)
+        yield from _walk(_joined(path, name), child, within, exceptions)
 
 
 def _joined(path: str, name: str) -> str:
