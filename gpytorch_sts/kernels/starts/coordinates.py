@@ -9,6 +9,9 @@ from torch import Tensor
 
 from ...operators.bounds import excess_of_raw, raw_of_excess
 
+KNEE = 1.0
+"""The share of its usual deviation below which a variance's coordinate turns from logarithmic to linear."""
+
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Coordinate:
@@ -78,8 +81,7 @@ class VarianceCoordinate(Coordinate):
 
     constraint: Any
     floor: float = 0.0
-    knee: Tensor | float = 1.0
-    """The share of its usual deviation below which the coordinate turns from logarithmic to linear."""
+    knee: Tensor | float = KNEE
     edge_at_zero: Tensor | bool = True
 
     def raw(self, z: Tensor) -> Tensor:
