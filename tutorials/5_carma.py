@@ -17,6 +17,10 @@ times = 300 * torch.rand(700)
 times = times[(times - 150).abs() > 8]
 y = truth(times).add_jitter(0.1).zero_mean_mvn_samples(1)[0].detach()
 
+# %% [markdown]
+# The order `(2, 1)` gives two coefficients in `ar` and one in `ma`. The true ones are 0.2, 1 and 0.5.
+
+# %%
 kernel = sts.CARMAKernel(order=(2, 1))
 model = sts.StructuralGP(times, y, kernel)
 print(sts.fit(model, restarts=2).summary(standard_errors=True))
@@ -25,8 +29,10 @@ print(sts.fit(model, restarts=2).summary(standard_errors=True))
 # The posterior carries the phase into the break, and the spectral density shows the oscillation.
 
 # %%
-test, omega, near = torch.linspace(120, 180, 500), torch.logspace(-1, 1, 300), (times - 150).abs() < 30
+test = torch.linspace(120, 180, 500)
 posterior = model.predict(test)
+near = (times - 150).abs() < 30
+omega = torch.logspace(-1, 1, 300)
 
 figure, (left, right) = plt.subplots(1, 2, figsize=(9, 3.4), width_ratios=[2, 1], layout="constrained")
 left.plot(times[near], y[near], ".", color="0.3")
