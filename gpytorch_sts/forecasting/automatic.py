@@ -1,123 +1,215 @@
-"""What ``forecast`` does without a kernel: choose seasons and a transform, and average over a family of models."""
+"""What `forecast` does without a kernel: it averages over a family of models, for many series at once.
 
-import math
+1. `zeros.kind_of` finds the bounds, the closed times and the distribution.
+2. `search` weighs the members of the family and picks the transform. `search_latent` does so for counts.
+3. `outliers.review` looks for gross errors. If there are any, they are set aside, and the search is made again.
+4. `ahead_of` forecasts with the members that were kept.
+"""
+
+import dataclasses
+from dataclasses import dataclass
 
 import numpy as np
-import scipy.special
-import torch
 
-from ..models.structural import StructuralGP
-from ..processes.observations import Observations
-from ..processes.observed import ObservedProcess
+from .automatic_model import AutomaticModel
 from .family import Family
-from .mixture import Mixture
+from .inputs import inputs_of, require_known_effects
+from .latent import search_latent
+from .members import Mixture, ahead_of
+from .options import Options
+from .outliers import review
 from .problem import Problem
-from .sampling import explore, thinned
-from .transforms import LOG, NONE, TRANSFORMS, Transform
+from .search import Average, Task, search
+from .transforms import Candidates, candidates, named
+from .zeros import Kind, kind_of
 
-# These four were chosen on M3, like the family's prior.
-_TRUST = 0.6  # the power of the likelihood: below 1, because no member is the true model
-_TRUST_IN_TRANSFORM = 0.5, 1.0  # without and with seasons, whose growth is good evidence
-_TRANSFORM_PRIOR = (-0.9, 1.5, -0.2, -0.3)
-_WIDENING = 1.0  # the forecast variance grows by this share over the root of the number of observations
-
-_LONGEST_SEASON = 2500  # steps, of a season that the user did not ask for
-_WINDOW = 1000, 5000  # the least and the most of the latest observations that weigh the members of a long series
-_MEMBERS, _WORK = 64, 3e7
+_REVIEWS = 3
+"""A gross outlier hides smaller ones, which show once it is gone."""
+_LONGEST_CHECKED_CYCLE = 60
 
 
-def choose_seasons(problem: Problem, asked: list[float] | None) -> list[float]:
-    """Those asked for, or those of the calendar that the series covers twice (the shortest, one and a half times)."""
-    if asked is not None:
-        lengths = [(p, p * problem.season_unit / problem.length) for p in asked]
-        if short := [p for p, steps in lengths if steps < 1.999 and p != 1]:
-            raise ValueError(f"season_length={short[0]:g} is under two steps of the index. For no season, pass 1.")
-        return [p for p, steps in lengths if steps >= 1.999]
-    span = problem.x[len(problem.history) - 1, 0] + 1
-    return [p for k, p in enumerate(problem.seasons) if (2 if k else 1.5) * p <= span and p <= _LONGEST_SEASON]
+@dataclass
+class Job:
+    """One series on its way through these steps."""
+
+    problem: Problem
+    options: Options
+    family: Family
+    kind: Kind
+    y: np.ndarray
+    """`(N,)`: the values whose sizes are modelled. Closed times, outliers and zeros that stand apart are NaN."""
+    sizes: Average | None = None
+    occurrence: Average | None = None
+    """For an intermittent series, the model of whether a value is above zero."""
+    is_last_far: bool = False
+    needs_log: bool = False
+
+    @classmethod
+    def of(cls, problem: Problem, options: Options) -> "Job":
+        """Raises whatever is wrong with this series under these options."""
+        require_known_effects(problem)
+        family = Family.of(problem, options.season_length)
+        kind = kind_of(problem, family, options)
+        y = problem.history.to_numpy()
+        if kind.distribution == "normal":
+            named(options.transform, y)
+        is_set_aside = kind.is_closed[: len(y)] | (kind.is_intermittent & (y == 0))
+        return cls(problem, options, family, kind, np.where(is_set_aside, np.nan, y))
+
+    @property
+    def is_normal(self) -> bool:
+        return self.kind.distribution == "normal"
+
+    @property
+    def occurrences(self) -> np.ndarray:
+        """`(N,)`: one where a value is above zero, zero where it is not, and NaN where it is missing or closed."""
+        y = self.problem.history.to_numpy()
+        return np.where(self.kind.is_closed[: len(y)], np.nan, np.sign(y))
+
+    def mixture(self) -> Mixture:
+        assert self.sizes is not None
+        return Mixture(self.sizes, self.problem, self.y)
+
+    def task(self, y: np.ndarray, distribution: str) -> Task:
+        inputs = inputs_of(self.problem, y)
+        family = self.family.reading(self.problem.regressors, inputs)
+        transforms = self._transforms() if distribution == "normal" else {}
+        return Task(family, inputs.x[: len(y)], y, transforms, distribution)
+
+    def _transforms(self) -> Candidates:
+        asked = named(self.options.transform, self.y)
+        if asked is not None:
+            return {asked: 0.0}
+        suitable = candidates(self.y[~np.isnan(self.y)], self.kind.bounds, bool(self.problem.regressors))
+        return {transform: prior for transform, prior in suitable.items() if transform.power == 0 or not self.needs_log}
 
 
-def _candidates(values: np.ndarray, has_regressors: bool) -> tuple[list[Transform], np.ndarray]:
-    """Transforms, and their log priors. The user's scale is easier to read, so it wins where it hardly matters."""
-    if values.min() <= 0 or values.max() < 1.25 * values.min():
-        return [NONE], np.zeros(1)
-    if has_regressors:  # only these two give coefficients a meaning
-        return [LOG, NONE], np.array([-1.0, 0.0])
-    return list(TRANSFORMS.values()), np.array(_TRANSFORM_PRIOR)
+def _search_sizes(jobs: list[Job]) -> None:
+    for weigh, some in (
+        (search, [job for job in jobs if job.is_normal]),
+        (search_latent, [job for job in jobs if not job.is_normal]),
+    ):
+        for job, average in zip(some, weigh([job.task(job.y, job.kind.distribution) for job in some]), strict=True):
+            job.sizes = average
 
 
-def _standardised(problem: Problem, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Inputs with times in steps and regressors in deviations from their mean, and what they were divided by."""
-    seen = problem.x[rows]
-    spreads = np.r_[problem.length, seen[:, 1:].std(0)]
-    constant = np.r_[False, np.ptp(seen[:, 1:], axis=0) == 0]
-    for k in np.flatnonzero(constant & (problem.x[len(problem.history) :] != seen[0]).any(0)):
-        raise ValueError(
-            f"The regressor {problem.regressors[k - 1]!r} never varies with y, so its effect is unknown. Drop it."
-        )
-    spreads[constant] = 1.0
-    return np.nan_to_num((problem.x - np.r_[0.0, seen[:, 1:].mean(0)]) / spreads), spreads
+def _search_occurrence(jobs: list[Job]) -> None:
+    jobs = [job for job in jobs if job.kind.is_intermittent]
+    for job, average in zip(jobs, search_latent([job.task(job.occurrences, "binomial") for job in jobs]), strict=True):
+        job.occurrence = average
 
 
-@torch.no_grad()
-def average(problem: Problem, asked: list[float] | None, transform: Transform | None) -> Mixture:
-    rows = np.flatnonzero(problem.history.notna())
-    values, (x, spreads) = problem.history.to_numpy()[rows], _standardised(problem, rows)
-    periods = choose_seasons(problem, asked)
-    seasons = {
-        "seasonal" if len(periods) == 1 else f"seasonal_{p:.6g}": p * (problem.season_unit / problem.length)
-        for p in periods
+def _set_outliers_aside(jobs: list[Job]) -> list[Job]:
+    """Returns the jobs that had any."""
+    jobs = [job for job in jobs if job.is_normal]
+    changed = []
+    for job, outcome in zip(jobs, review([job.mixture() for job in jobs]), strict=True):
+        job.is_last_far |= outcome.is_last_far
+        if len(outcome.outliers):
+            job.y = job.y.copy()
+            job.y[outcome.outliers] = np.nan
+            changed.append(job)
+    return changed
+
+
+def _may_have_collapsed(job: Job) -> bool:
+    """Whether a positive series now lies below its own seasonal swing, and could be logged instead."""
+    assert job.sizes is not None
+    seasons = job.family.seasons
+    if not (job.is_normal and seasons) or job.family.day or seasons[0].period > _LONGEST_CHECKED_CYCLE:
+        return False
+    recent = job.y[~np.isnan(job.y)][-2 * round(seasons[0].period) :]
+    is_low = recent[-1] < 0.5 * np.ptp(recent) and np.nanmin(job.y) > 0
+    return is_low and job.sizes.transform.power > 0 and len(job.task(job.y, "normal").transforms) > 1
+
+
+def _log_what_collapsed(jobs: list[Job]) -> list[Job]:
+    """After a fall, a season of the old size would take the next cycle below zero. Under the log it shrinks too.
+
+    Returns the jobs that now need the log.
+    """
+    jobs = list(filter(_may_have_collapsed, jobs))
+    mixtures = []
+    for job in jobs:
+        assert job.sizes is not None
+        problem = job.problem
+        past = problem.x[: len(job.y)]
+        cycle = np.repeat(past[~np.isnan(job.y)][-1:], round(job.family.seasons[0].period), axis=0)
+        cycle[:, 0] += problem.length * np.arange(1, len(cycle) + 1)
+        next_cycle = problem._replace(x=np.concatenate([past, cycle]), holiday_arrays=None)
+        mixtures.append(Mixture(job.sizes, next_cycle, job.y))
+    for job, mixture, signal in zip(jobs, mixtures, ahead_of(mixtures), strict=True):
+        job.needs_log = mixture.average.transform.inverse(signal.mean).min() <= job.kind.bounds[0]
+    return [job for job in jobs if job.needs_log]
+
+
+def _models(jobs: list[Job]) -> list[AutomaticModel]:
+    sizes = [job.mixture() for job in jobs]
+    occurrences = {
+        place: Mixture(job.occurrence, job.problem, job.occurrences)
+        for place, job in enumerate(jobs)
+        if job.occurrence is not None
     }
-    cycles = list(seasons.values()) or [p for p in problem.seasons if asked is None]
-    family = Family(seasons, min(cycles, default=1.0), problem.regressors)
-    transforms, prior = (
-        _candidates(values, bool(problem.regressors)) if transform is None else ([transform], np.zeros(1))
-    )
-
-    recent = slice(-int(np.clip(2.5 * max(seasons.values(), default=0), *_WINDOW)), None)
-    inputs = torch.from_numpy(x[rows[recent]] - np.eye(x.shape[1])[0] * x[rows[recent][0], 0])
-    # In these units every transform has the same Jacobian, so their likelihoods compare.
-    size = np.abs(values).max() or 1.0
-    middle = math.exp(np.log(values[recent]).mean()) if values.min() > 0 else size
-    units = [t.slope(middle) * size for t in transforms]
-    columns = torch.from_numpy(
-        np.column_stack(
-            [(t(values[recent]) - t(values[recent][:1])) / u for t, u in zip(transforms, units, strict=True)]
+    signals = ahead_of(sizes)
+    logits = dict(zip(occurrences, ahead_of(list(occurrences.values())), strict=True))
+    return [
+        AutomaticModel(
+            job.options,
+            job.kind,
+            sizes[place],
+            signals[place],
+            occurrences.get(place),
+            logits.get(place),
+            job.is_last_far,
         )
-    )
-    freedom = len(inputs) - 1 - len(problem.regressors)
-    # With nothing to measure the noise by, it is taken as a tenth of the values.
-    floor, freedom, scales = 1e-30 if freedom > 0 else 1e-2, max(freedom, 1), []
-
-    def log_likelihood(z: np.ndarray) -> np.ndarray:
-        noise = family.assign(family.members(z))
-        observations = Observations(inputs, columns[:, 0], noise.new_zeros(1), noise)
-        observed = ObservedProcess(family.kernel.process(tuple(range(x.shape[1]))), observations)
-        squares, logdet, _, _ = observed.density(columns)
-        scales.append((squares.numpy() + floor) / freedom)
-        return np.nan_to_num(-0.5 * _TRUST * (logdet.numpy()[:, None] + freedom * np.log(scales[-1])), nan=-1e300)
-
-    states = 4 + sum(2 * season.harmonics for season in family.seasons) + len(problem.regressors)
-    rounds = int(np.clip(_WORK / 3 / (len(inputs) * states**2), 6, 12))
-    points, log_weights = explore(log_likelihood, len(family.centre), rounds)
-    belief = scipy.special.softmax(_TRUST_IN_TRANSFORM[bool(seasons)] * np.logaddexp.reduce(log_weights) + prior)
-    powers = np.array([t.power for t in transforms])
-    pick = int(np.abs(powers - belief @ powers).argmin())
-    kept, weights = thinned(log_weights[:, pick], int(np.clip(_WORK / (len(x) * states**2), 8, _MEMBERS)))
-
-    chosen, unit = transforms[pick], units[pick]
-    noise = family.assign(family.members(points[kept]), np.log(np.concatenate(scales)[kept, pick]))
-    offset = float(chosen(values[:1])[0])
-    model = StructuralGP(x[: len(problem.history)], (chosen(problem.history.to_numpy()) - offset) / unit, family.kernel)
-    model.likelihood.raw_noise.data = noise.log()
-    parts = [f"season of {p:.6g} ({s.harmonics} harmonics)" for p, s in zip(periods, family.seasons, strict=True)]
-    parts = [
-        "damped trend with drift",
-        *parts,
-        "AR(1)",
-        *(f"regression on {name}" for name in problem.regressors),
-        "noise",
+        for place, job in enumerate(jobs)
     ]
-    description = f"{' + '.join(parts)}, averaged over {len(kept)} sets of parameters"
-    widening = math.sqrt(1 + _WIDENING / math.sqrt(len(values)))
-    return Mixture(model, weights, x, chosen, description, spreads, offset, unit, freedom, widening)
+
+
+def average(jobs: list[Job]) -> list[AutomaticModel]:
+    """The model of each job. None depends on the others."""
+    jobs = [dataclasses.replace(job) for job in jobs]
+    _search_sizes(jobs)
+    unsettled = jobs
+    for _ in range(_REVIEWS):
+        unsettled = _set_outliers_aside(unsettled)
+        _search_sizes(unsettled)
+    _search_sizes(_log_what_collapsed(jobs))
+    _search_occurrence(jobs)
+    return _models(jobs)
+
+
+def _still_suits(model: AutomaticModel, job: Job) -> bool:
+    """Whether the members that were kept can model the longer series."""
+    earlier = model.problem
+    problem = job.problem
+    return (
+        (earlier.step, earlier.seasons, earlier.length) == (problem.step, problem.seasons, problem.length)
+        and (earlier.holidays is not None or problem.holidays is None)
+        and model.kind.distribution == job.kind.distribution
+        and model.kind.is_intermittent == job.kind.is_intermittent
+        and (not job.is_normal or model.sizes.average.transform.accepts(job.y))
+    )
+
+
+def updated(model: AutomaticModel, problem: Problem) -> AutomaticModel:
+    """The same members on a longer series, or a new search if they no longer suit it."""
+    job = Job.of(problem, model.options)
+    earlier = model.problem.history
+    # The last value is judged again, since later ones may bear it out.
+    outliers = earlier.iloc[model.outliers[model.outliers != model.last_row]]
+    for label, value in outliers.items():
+        job.y[(problem.history.index == label) & (job.y == value)] = np.nan
+    if not _still_suits(model, job):
+        return average([Job.of(problem, model.options)])[0]
+
+    job.sizes = model.sizes.average
+    job.occurrence = None if model.occurrence is None else model.occurrence.average
+    transform = job.sizes.transform
+    if transform.ceiling < np.inf:
+        ceiling = max(transform.ceiling, transform.tamed(np.nanmax(job.y)).ceiling)
+        job.sizes = job.sizes._replace(transform=transform._replace(ceiling=ceiling))
+    unsettled = [job]
+    for _ in range(_REVIEWS):
+        unsettled = _set_outliers_aside(unsettled)
+    return _models([job])[0]

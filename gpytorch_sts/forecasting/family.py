@@ -1,139 +1,199 @@
-"""The family of models that ``forecast`` averages over, and its prior.
+"""The family of models that `forecast` averages over.
 
-A member is a damped trend with drift, an autoregression, seasons, regressors and noise, on times counted in steps.
-All its variances are multiples of one scale, which is integrated out, so a member is a short vector of log ratios.
-A component that the data do not need gets a small ratio: simpler structures are members too.
+A member is a damped trend with drift, seasons, an autoregression, regressors, holidays and noise, on times counted in
+steps. All its variances are multiples of one scale, so a member is a short vector of log ratios. A component that the
+data do not need gets a small ratio: simpler structures are members too.
 """
 
 import math
-from collections.abc import Sequence
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import torch
-from torch import Tensor
 
-from ..engines.system import Block
-from ..kernels.composite import SumKernel
-from ..kernels.exponential import ExponentialKernel
-from ..kernels.parameters import Parameter, Variance
-from ..kernels.regression import RegressionKernel
-from ..kernels.seasonal import SeasonalKernel
-from ..kernels.trend import DampedTrendKernel
-from ..processes.component import Values
-from ..processes.matrices import diagonal
+from ..processes.component import Component
+from ..processes.process import Process
+from . import components, priors
+from .inputs import Inputs
+from .priors import Prior
+from .problem import Problem
+from .seasons import Season, choose_seasons, day_of, days_in_week
 
-# For each log ratio: its centre without seasons, its centre with a season of 12 steps, and its spread.
-# Variances are relative to the sum of the noise and of one step of the level's walk. The numbers were chosen on M3.
-PRIOR = {
-    "noise over walk": (-0.8, 1.5, 2.1),
-    "slope variance": (-1.3, -5.8, 2.0),
-    "slope memory": (-0.1, 2.2, 0.9),
-    "drift variance": (-2.0, -3.9, 1.4),
-    "autoregressive variance": (-0.8, -0.1, 1.9),
-    "autoregressive memory": (0.8, 0.3, 0.9),
-    "season roll-off": (-0.2, -0.2, 0.6),
-    "season variance": (0.0, 0.2, 2.7),
-    "season walk": (-3.9, -6.0, 2.0),
-}
-_WIDE = math.log(1e7)  # of the level and the coefficients, which the data alone should settle
-_FIRST_HARMONICS, _LATER_HARMONICS = 18, 10
+Parameters = dict[str, np.ndarray]
+"""Values by names such as `"trend.level_variance"`, each shaped `(series, members)` or `(members,)`."""
+
+TREND = "trend"
+HOLIDAYS = "holidays"
+_AUTOREGRESSION = "autoregressive"
+_WIDE = 1e7
+"""The variance of the first level and of the coefficients, which the data alone should settle."""
+_HEAVY_TAILS = 0.04
+"""The share of z³ in a coordinate. It leaves room for very clean series, whose ratios are extreme."""
+_LARGEST_LOG = 25.0
+"""Beyond this, the filter would lose too many digits."""
+_PASSING_HARMONICS = 3
 
 
-class DriftingTrend(DampedTrendKernel):
-    """A damped trend whose slope returns to a constant drift, rather than to zero."""
+class Family(NamedTuple):
+    """The structure that all members share. Series with equal families can be searched in one batch."""
 
-    drift_variance = Variance("slope")
+    seasons: tuple[Season, ...]
+    cycle: float = 1.0
+    """The steps in the calendar's shortest season, whether or not it is modelled. It sets the pace of the trend."""
+    is_daily: bool = False
+    day: float | None = None
+    """The steps in a day, if the shortest season is one."""
+    regressors: tuple[str, ...] = ()
+    is_unseen: tuple[bool, ...] = ()
+    holiday_kinds: tuple[str, ...] = ()
+    """These two are as in `Inputs`."""
 
-    def covariance(self, p: Values, s: Tensor, t: Tensor) -> Tensor:
-        return super().covariance(p, s, t) + p.drift_variance * s * t
+    @classmethod
+    def of(cls, problem: Problem, season_length: list[float] | None) -> "Family":
+        """The family of a problem, as yet without regressors and holidays."""
+        seasons = choose_seasons(problem, season_length)
+        periods = [season.period for season in seasons]
+        cycles = periods or (list(problem.seasons) if season_length is None else [])
+        is_weekly_cycle = periods[:1] == [7] and not problem.seasons
+        is_daily = problem.steps_per_day == 1 or is_weekly_cycle
+        return cls(seasons, min(cycles, default=1.0), is_daily, day_of(problem, periods))
 
-    def blocks(self, p: Values, gap: Tensor, start: Tensor) -> list[Block]:
-        block: Any = super().blocks(p, gap, start)[0]
-        ((_, gain), (_, keep)), drift = block.transition, p.drift_variance
-        transition = [[1, gain, gap - gain], [0, keep, 1 - keep], [0, 0, 1]]
-        initial = [[p.initial_level_variance, 0, 0], [0, p.initial_slope_variance + drift, drift], [0, drift, drift]]
-        return [Block(transition, [*([*row, 0] for row in block.shock), [0, 0, 0]], initial, [1, 0, 0])]
+    def reading(self, names: list[str], inputs: Inputs) -> "Family":
+        """The same on these inputs, whose regressors have these names."""
+        return self._replace(regressors=tuple(names), is_unseen=inputs.is_unseen, holiday_kinds=inputs.holiday_kinds)
 
-    def state_names(self, size: int) -> list[str]:
-        return ["level", "slope", "drift"]
+    @property
+    def days_in_week(self) -> int | None:
+        """None unless the series has a weekly profile."""
+        return days_in_week(self.day, [season.period for season in self.seasons])
 
+    @property
+    def states(self) -> int:
+        """About how many a member has."""
+        harmonics = sum(len(season.harmonics) for season in self.seasons) + bool(self.day) * _PASSING_HARMONICS
+        return 4 + 2 * harmonics + len(self.regressors) + len(self.holiday_kinds)
 
-class TaperedSeason(SeasonalKernel):
-    """A season whose harmonic ``j`` has ``j`` to the power ``−roll_off`` times the variances of the first."""
+    def describe(self) -> str:
+        parts = ["damped trend with drift"]
+        parts += [f"season of {season.period:.6g} ({len(season.harmonics)} harmonics)" for season in self.seasons]
+        parts += ["weekly profile"] * (self.days_in_week is not None)
+        parts += ["two AR(1) terms" if self.day else "AR(1)"]
+        parts += [f"regression on {name}" for name in self.regressors]
+        parts += [HOLIDAYS] * bool(self.holiday_kinds)
+        return " + ".join([*parts, "noise"])
 
-    roll_off = Parameter()
+    # From coordinates to parameters
 
-    def _shares(self, p: Values) -> Tensor:
-        return torch.arange(1, self.harmonics + 1, device=p.roll_off.device) ** -p.roll_off
+    def prior(self) -> Prior:
+        if self.day:
+            prior = priors.within_days(self.day)
+        else:
+            prior = dict(priors.daily() if self.is_daily else priors.slow(self.cycle))
+        for rank, season in enumerate(self.seasons):
+            prior |= {f"season {rank} {name}": entry for name, entry in self._prior_of(season).items()}
+        return prior | (priors.HOLIDAYS if self.holiday_kinds else {})
 
-    def covariance(self, p: Values, s: Tensor, t: Tensor) -> Tensor:
-        angle = self._angle(s - t)
-        waves = sum(share * torch.cos(j * angle) for j, share in enumerate(self._shares(p).split(1, -1), 1))
-        return (p.initial_variance + p.seasonal_variance * torch.minimum(s, t)) * waves
+    def _prior_of(self, season: Season) -> Prior:
+        if self.day:
+            return priors.season_within_days(self.day, season.period)
+        return priors.daily_season(season.period) if self.is_daily else priors.slow_season(self.cycle, season.period)
 
-    def blocks(self, p: Values, gap: Tensor, start: Tensor) -> list[Block]:
-        shares = self._shares(p)
-        initials = (p.initial_variance * shares).split(1, -1)
-        shocks = ((p.seasonal_variance * shares)[..., None] * gap[..., None, :]).unbind(-2)
-        own = zip(self._turns(gap), shocks, initials, strict=True)
-        return [Block(turn, diagonal(q, q), diagonal(c, c), [1, 0]) for turn, q, c in own]
-
-
-class Family:
-    """The kernel on the columns ``time, *regressors``, and the prior of its members.
-
-    Args:
-        seasons: the period of each by name, shortest first.
-        cycle: the shortest season of the calendar, whether or not it is modelled. It sets the pace of the trend.
-    """
-
-    def __init__(self, seasons: dict[str, float], cycle: float, regressors: Sequence[str]) -> None:
-        self.trend, self.autoregression = DriftingTrend(), ExponentialKernel(name="autoregressive")
-        self.seasons = [
-            TaperedSeason(period, max(1, int(min(period / 2, _LATER_HARMONICS if k else _FIRST_HARMONICS))), name=name)
-            for k, (name, period) in enumerate(seasons.items())
-        ]
-        self.regressions = [RegressionKernel(active_dims=[k], name=name) for k, name in enumerate(regressors, 1)]
-        self.kernel = SumKernel(self.trend, *self.seasons, self.autoregression, *self.regressions)
-
-        rows = list(PRIOR.values())
-        slow, fast, self.spread = np.array(rows[: 7 if seasons else 6] + rows[7:] * len(seasons)).T
-        longest = np.full(len(slow), 12)
-        longest[1:4] = 60  # the shorter the steps, the less the trend moves in one, also beyond monthly data
-        self.centre = slow + (fast - slow) * np.log(np.clip(cycle, 1, longest)) / math.log(12)
-        for k, period in enumerate(seasons.values()):  # a longer season changes as much in each of its cycles
-            self.centre[8 + 2 * k] -= math.log(max(period / 12, 1))
-
-    def members(self, z: np.ndarray) -> np.ndarray:
-        """The members at standard normal coordinates ``(K, P)``. Heavy tails leave room for very clean series."""
-        return (self.centre + self.spread * (z + 0.04 * z**3)).clip(-25, 25)
-
-    def assign(self, members: np.ndarray, log_scale: np.ndarray | float = 0.0) -> Tensor:
-        """Make the kernel a batch of these members ``(K, P)``, and return their noise variances ``(K, 1)``."""
-        ratio, slope, memory, drift, autoregressive, lag, *seasonal = members.T
-        walk = -np.logaddexp(0, ratio) + log_scale
-        logs: dict[Any, dict[str, Any]] = {
-            self.trend: {
-                "initial_level_variance": _WIDE + log_scale,
-                "initial_slope_variance": slope + log_scale,  # the slope starts stationary
-                "slope_variance": slope + math.log(2) - memory + log_scale,
-                "level_variance": walk,
-                "damping": memory,
-                "drift_variance": drift + log_scale,
-            },
-            self.autoregression: {"variance": autoregressive + log_scale, "decay": -lag},
+    def parameters(self, ratios: dict[str, np.ndarray]) -> Parameters:
+        """The members with these values of the prior's quantities, at a common scale of one."""
+        one = np.ones_like(ratios["slope variance"])
+        parameters = {
+            "trend.initial_level_variance": _WIDE * one,
+            "trend.initial_slope_variance": ratios["slope variance"],  # the slope starts stationary
+            "trend.slope_variance": 2 * ratios["slope variance"] / ratios["slope memory"],
+            "trend.decay": 1 / ratios["slope memory"],
+            "trend.drift_variance": ratios["drift variance"],
+            "autoregression.decay": 1 / ratios["autoregressive memory"],
+            "regression.variance": _WIDE * one,
         }
-        for season, initial, change in zip(self.seasons, seasonal[1::2], seasonal[2::2], strict=True):
-            logs[season] = {
-                "initial_variance": initial + log_scale,
-                "seasonal_variance": change + log_scale,
-                "roll_off": seasonal[0],
-            }
-        logs |= {regression: {"coefficient_variance": _WIDE + log_scale} for regression in self.regressions}
-        zero = np.zeros(len(members))
-        for kernel, own in logs.items():
-            kernel.batch_shape = torch.Size([len(members)])
-            for name, value in own.items():
-                getattr(kernel, f"raw_{name}").data = torch.from_numpy((value + zero)[:, None])
-        return torch.from_numpy(np.exp(walk + ratio)[:, None])
+        parameters |= _within_days(ratios) if self.day else _over_days(ratios)
+        for rank, season in enumerate(self.seasons):
+            parameters[f"season {rank}.roll_off"] = ratios[f"season {rank} roll-off"]
+            parameters[f"season {rank}.initial_variance"] = season.credit * ratios[f"season {rank} variance"]
+            parameters[f"season {rank}.seasonal_variance"] = season.credit * ratios[f"season {rank} walk"]
+        for name in priors.HOLIDAYS.keys() & ratios.keys():
+            parameters[name.replace(" variance", ".variance")] = ratios[name]
+        return parameters
+
+    # From parameters to a process
+
+    def process(self, parameters: Parameters) -> Process:
+        """The members as a batch of processes on the columns of `Inputs`. Noise is no part of them."""
+
+        def part(name: str, component: Component, role: str, columns: tuple[int, ...] = (0,)) -> Process:
+            return Process.of(component, columns, values_of(role, parameters), name)
+
+        parts = [part(TREND, components.DriftingTrend(), "trend")]
+        for rank, season in enumerate(self.seasons):
+            parts.append(part(season.name, components.TaperedSeason(season.period, season.harmonics), f"season {rank}"))
+            if self.day and rank == 0:
+                passing = components.PassingShape(self.day, season.harmonics[:_PASSING_HARMONICS])
+                parts.append(part(season.name, passing, "passing"))
+        parts.append(part(_AUTOREGRESSION, components.Autoregression(), "autoregression"))
+        if self.day:
+            parts.append(part(_AUTOREGRESSION, components.Autoregression("lasting"), "lasting"))
+        for kind in dict.fromkeys(self.holiday_kinds):
+            first = 1 + len(self.regressors)
+            columns = tuple(column for column, other in enumerate(self.holiday_kinds, first) if other == kind)
+            parts.append(part(HOLIDAYS, components.Effects(kind), f"{kind} holiday", columns))
+
+        process = Process(tuple(term for one in parts for term in one.terms))
+        for column, (name, is_unseen) in enumerate(zip(self.regressors, self.is_unseen, strict=True), 1):
+            process = process.plus(part(name, components.Effects(), "unseen" if is_unseen else "regression", (column,)))
+        return process
+
+
+def _over_days(ratios: dict[str, np.ndarray]) -> Parameters:
+    walk = 1 / (1 + ratios["noise over walk"])
+    return {
+        "noise.variance": walk * ratios["noise over walk"],
+        "trend.level_variance": walk,
+        "autoregression.variance": ratios["autoregressive variance"],
+    }
+
+
+def _within_days(ratios: dict[str, np.ndarray]) -> Parameters:
+    autoregressive = 1 / (1 + ratios["noise over autoregression"])
+    return {
+        "noise.variance": autoregressive * ratios["noise over autoregression"],
+        "trend.level_variance": ratios["walk"],
+        "autoregression.variance": autoregressive,
+        "lasting.variance": ratios["lasting variance"],
+        "lasting.decay": 1 / ratios["lasting memory"],
+        "passing.variance": ratios["passing variance"],
+        "passing.decay": 1 / ratios["passing memory"],
+        "passing.roll_off": ratios["passing roll-off"],
+    }
+
+
+def dimension_of(prior: Prior) -> int:
+    """The number of quantities that are not fixed."""
+    return sum(spread > 0 for _, spread in prior.values())
+
+
+def ratios_at(prior: Prior, coordinates: np.ndarray) -> dict[str, np.ndarray]:
+    """The prior's quantities at standard normal `coordinates (..., dimension)`."""
+    stretched = iter(np.moveaxis(coordinates * (1 + _HEAVY_TAILS * coordinates * coordinates), -1, 0))
+    ratios = {}
+    for name, (centre, spread) in prior.items():
+        if spread > 0:
+            ratios[name] = np.exp(np.clip(centre + spread * next(stretched), -_LARGEST_LOG, _LARGEST_LOG))
+        else:
+            ratios[name] = np.full(coordinates.shape[:-1], math.exp(centre))
+    return ratios
+
+
+def scaled(parameters: Parameters, scale: np.ndarray) -> Parameters:
+    """The members with all their variances multiplied by `scale`."""
+    return {name: value * scale if name.endswith("variance") else value for name, value in parameters.items()}
+
+
+def values_of(role: str, parameters: Parameters) -> dict[str, torch.Tensor]:
+    """The parameters of one component, by their short names, as tensors `(*batch, 1)`."""
+    prefix = f"{role}."
+    names = [name for name in parameters if name.startswith(prefix)]
+    return {name.removeprefix(prefix): torch.from_numpy(parameters[name][..., None]) for name in names}

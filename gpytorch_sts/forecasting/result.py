@@ -1,116 +1,410 @@
-"""What ``forecast`` returns."""
+"""What `forecast` returns."""
 
 import functools
 import html
-import re
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from .checks import DatedDiagnostics, dated_diagnostics
-from .mixture import Estimate, Mixture
+from ..foundation.arguments import as_float64, whole_number
+from ..foundation.saving import Saved
+from ..kernels.regression import RegressionKernel
+from ..processes.layout import StateInfo
+from . import automatic, given
+from .automatic_model import AutomaticModel
+from .checks import DatedDiagnostics, dated
+from .components import Effects
+from .context import on_the_cpu
+from .estimates import Estimate, tails_of
+from .given import GivenModel
 from .problem import Problem
+from .warning import warn
+
+_MOST_DRAWS = 10**8
+"""Paths × steps. They take 800 MB, and a few times that while they are made."""
 
 
-class Forecast:
-    """A forecast and its explanation. Components, states and coefficients are on the scale of ``transform``.
+class Forecast(Saved):
+    r"""A forecast and its explanation, as `forecast` returns it.
 
-    Attributes:
-        mean, lower, upper: Series over the horizon, in the units of ``y``. Under a transform, ``mean`` is the
-            transformed mean taken back, which is the median.
-        level: of the intervals, in percent.
-        history: ``y`` in time order, from its first observation on.
-        transform: the name of the transform of ``y`` that was modelled.
+    The model is a sum of components on the scale of a transform $g$:
+
+    $$g(y_t) = \text{trend}_t + \text{seasons}_t + \text{regressors}_t + \dots + \text{noise}_t$$
+
+    For counts, the sum without the noise is the log of the mean. The forecast, its quantiles, its samples and the
+    fitted values are in the units of $y$. Components, states and coefficients are on the scale of $g$.
+
+    A forecast never changes: each attribute and method gives a new copy. It can be pickled.
+
+    Example:
+        ```python
+        import pandas as pd
+        import gpytorch_sts as sts
+
+        flow = pd.Series(sts.datasets.nile()[1].numpy(), pd.period_range("1871", periods=100, freq="Y"))
+        result = sts.forecast(flow[:"1965"], 5, level=[95, 80])
+        print(result.to_frame())
+        print(result.samples(1000).sum().quantile([0.025, 0.975]))  # the interval of the five years' total
+        print(result.update(flow["1966":]).mean)
+        ```
     """
 
-    def __init__(self, problem: Problem, mixture: Mixture, level: float) -> None:
-        self._problem, self._mixture = problem, mixture
-        self.level, self.history, self.transform = level, problem.history, mixture.transform.name
-        columns = self._columns(mixture.forecast(len(problem.future)))
-        self.mean, self.lower, self.upper = (
-            pd.Series(mixture.transform.inverse(values), problem.future, name=name) for name, values in columns.items()
+    def __init__(self, model: AutomaticModel | GivenModel) -> None:
+        self._model = model
+        self._columns = _columns_of(model)
+
+    def __getstate__(self) -> dict[str, Any]:
+        state = super().__getstate__()
+        return {
+            "_format": state["_format"],
+            "problem": self._problem._asdict(),
+            "model": self._model.plain(),
+            "columns": self._columns,
+        }
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        saved = dict(vars(self))
+        vars(self).clear()
+        model_class = GivenModel if "fitted" in saved["model"] else AutomaticModel
+        self._model = model_class.from_plain(saved["model"], Problem(**saved["problem"]))
+        self._columns = saved["columns"]
+
+    @property
+    def _problem(self) -> Problem:
+        return self._model.problem
+
+    def _over_horizon(self, values: np.ndarray, name: str) -> pd.Series:
+        return pd.Series(values.copy(), self._problem.future.copy(deep=True), name=name)
+
+    # What was forecast
+
+    @property
+    def history(self) -> pd.Series:
+        """`y` in time order, from its first observation on."""
+        history = self._problem.history
+        return history.copy().set_axis(history.index.copy(deep=True))
+
+    @property
+    def level(self) -> float:
+        """The level of `lower` and `upper`, in percent."""
+        return self._model.options.levels[0]
+
+    @property
+    def transform(self) -> str:
+        """The name of the transform: `"none"`, `"power 2/3"`, `"cube root"`, `"log"` or, between bounds, `"logit"`."""
+        return self._model.predictive.transform.name
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """What `forecast` warned of about this series, such as a last value that is far off."""
+        problem = self._problem
+        new_events = [name for name, is_new in zip(problem.regressors, problem.new_events, strict=True) if is_new]
+        return self._model.warnings + tuple(
+            f"The regressor {name!r} is zero all through the history, so its effect is unknown. The forecast takes it "
+            "as zero, with wider intervals where it applies."
+            for name in new_events
         )
 
-    def _columns(self, estimate: Estimate) -> dict[str, np.ndarray]:
-        return dict(
-            zip(("mean", "lower", "upper"), (estimate.mean, *self._mixture.interval(estimate, self.level)), strict=True)
-        )
+    # The forecast
 
-    def _table(self, estimates: dict[str, Estimate]) -> pd.DataFrame:
-        columns = {(name, kind): v for name, own in estimates.items() for kind, v in self._columns(own).items()}
-        return pd.DataFrame(columns, self._problem.labels)
+    @property
+    def mean(self) -> pd.Series:
+        """The forecast. Under a transform it is the median, and `expected` is the mean. For counts it is the mean."""
+        return self._over_horizon(self._columns["mean"], "mean")
+
+    @property
+    def lower(self) -> pd.Series:
+        """The lower end of the central interval at `level`."""
+        return self._over_horizon(self._columns["lower"], "lower")
+
+    @property
+    def upper(self) -> pd.Series:
+        """The upper end of that interval."""
+        return self._over_horizon(self._columns["upper"], "upper")
+
+    @property
+    def expected(self) -> pd.Series:
+        r"""The mean $\mathrm{E}[y_t]$ of each future value. Unlike medians, these add up to the mean of a total."""
+        return self._over_horizon(self._model.predictive.expected(), "expected")
 
     def to_frame(self) -> pd.DataFrame:
-        """The columns ``mean``, ``lower`` and ``upper``."""
-        return pd.DataFrame({own.name: own.to_numpy() for own in (self.mean, self.lower, self.upper)}, self.mean.index)
+        """The forecast as a table.
+
+        Returns:
+            A row for each future time, with the columns `mean`, `lower` and `upper`. With several levels, each of them
+            also has a pair such as `lower_80` and `upper_80`.
+        """
+        return pd.DataFrame(self._columns, self._problem.future.copy(deep=True), copy=True)
+
+    def quantiles(self, probabilities: Any) -> pd.DataFrame:
+        r"""The least value $q$ with $P(y_t \le q) \ge p$, at each future time. For counts it is a whole number.
+
+        Args:
+            probabilities: One probability $p$ or a list of them, each between 0 and 1.
+
+        Returns:
+            A row for each future time, and a column for each probability.
+        """
+        asked = as_float64(probabilities, "probabilities").flatten().tolist()
+        if not asked or not all(0 < probability < 1 for probability in asked):
+            raise ValueError(f"probabilities must be above 0 and below 1, such as [0.1, 0.9], not {probabilities!r}.")
+        predictive = self._model.predictive
+        values = np.column_stack([predictive.quantile(probability) for probability in asked])
+        return pd.DataFrame(values, self._problem.future.copy(deep=True), asked)
+
+    @on_the_cpu()
+    def samples(self, count: int, seed: int = 0) -> pd.DataFrame:
+        """Joint paths over the horizon, noise included. Use them for a total, a maximum, or the time of an event.
+
+        Args:
+            count: The number of paths.
+            seed: The same seed gives the same paths. The random state of NumPy and torch is left alone.
+
+        Returns:
+            A row for each future time, and a column for each path. Each row follows that time's `quantiles`.
+        """
+        count = whole_number(count, "count", 1)
+        future = self._problem.future
+        if count * len(future) > _MOST_DRAWS:
+            raise ValueError(
+                f"{count:,} paths of {len(future):,} steps are over the limit of {_MOST_DRAWS:,} values. Draw fewer "
+                "at a time, with different seeds."
+            )
+        rng = np.random.default_rng(whole_number(seed, "seed", 0))
+        return pd.DataFrame(self._model.samples(count, rng).T, future.copy(deep=True), copy=False)
+
+    @on_the_cpu()
+    def update(
+        self, y: Any, horizon: Any = None, *, regressors: Any = None, future_regressors: Any = None
+    ) -> "Forecast":
+        """A new forecast after more observations, with the transform and the parameters of this one.
+
+        That is many times faster than `forecast`. A new search is made only if the model cannot take the new values, as
+        with a negative one under the log. Call `forecast` again once the series has grown by a good part.
+
+        Args:
+            y: The new observations, or the whole longer series. A row replaces an earlier one of the same time. Values
+                without times are those of the next steps.
+            horizon: As for `forecast`. By default, as many steps as this forecast has.
+            regressors: Their values at the new observations. By default, those that were given for the horizon.
+            future_regressors: Their values over the new horizon.
+
+        Returns:
+            The new forecast. This one stays as it is.
+        """
+        problem = self._problem.extended(y, horizon, regressors, future_regressors)
+        if isinstance(self._model, GivenModel):
+            result = Forecast(given.updated(self._model, problem))
+        else:
+            result = Forecast(automatic.updated(self._model, problem))
+        for message in result.warnings:
+            warn(message)
+        return result
+
+    # The explanation
+
+    @on_the_cpu()
+    def fitted(self) -> pd.Series:
+        """The history as the model sees it: the sum of the components given all the data, without the noise.
+
+        Returns:
+            A value in the units of `y` for each row of `history`, also where `y` is missing or an outlier.
+        """
+        return pd.Series(self._model.fitted(), self._problem.history.index.copy(deep=True), name="fitted")
+
+    def _table(self, estimates: dict[str, Estimate]) -> pd.DataFrame:
+        freedom = self._model.predictive.freedom
+        lower, upper = tails_of(self.level)
+        columns = {}
+        for name, estimate in estimates.items():
+            columns[name, "mean"] = estimate.mean
+            columns[name, "lower"] = estimate.quantile(lower, freedom)
+            columns[name, "upper"] = estimate.quantile(upper, freedom)
+        return pd.DataFrame(columns, self._problem.labels, copy=True)
 
     @functools.cached_property
-    def _parts(self) -> pd.DataFrame:
-        table = self._table(self._mixture.components())
-        for k, name in enumerate(self._problem.regressors, 1):
-            if name in table:
-                table.loc[np.isnan(self._problem.x[:, k]), name] = np.nan
-        return table
+    @on_the_cpu()
+    def _components(self) -> dict[str, Estimate]:
+        """A regressor's component is missing where the regressor is."""
+        components = self._model.components()
+        for state in self._model.layout():
+            column = self._column_of(state)
+            if column is not None and state.term.factors[0].columns == (column,):
+                is_missing = np.isnan(self._problem.x[:, column])
+                components[state.term.part] = components[state.term.part].shifted(np.where(is_missing, np.nan, 0.0))
+        return components
 
     @property
     def components(self) -> pd.DataFrame:
-        """One column for each component, over the history and the horizon. They add up to the transformed ``mean``."""
-        return self._parts.xs("mean", axis=1, level=1)
+        """A column for each component, over the history and the horizon.
+
+        Over the horizon they add up to the transform of `mean`, except where a bound, a closed time or the limit on
+        growth applies. For counts they add up to the log of the median rate.
+        """
+        means = {name: estimate.mean for name, estimate in self._components.items()}
+        return pd.DataFrame(means, self._problem.labels, copy=True)
 
     def decompose(self) -> pd.DataFrame:
-        """The components with intervals: ``decompose()["trend"]`` has the columns ``mean``, ``lower`` and ``upper``."""
-        return self._parts.copy()
+        """The components with their intervals.
 
+        Returns:
+            A row for each time of the history and the horizon. `decompose()["trend"]` has the columns `mean`, `lower`
+            and `upper`, and so does every other component.
+        """
+        return self._table(self._components)
+
+    def _states(self, layout: list[StateInfo], only: list[int], filtered: bool = False) -> pd.DataFrame:
+        states = self._model.states(slice(None), "filtered" if filtered else "smoothed", only)
+        return self._table({layout[number].name: states.at(np.s_[:, place]) for place, number in enumerate(only)})
+
+    @on_the_cpu()
     def states(self, filtered: bool = False) -> pd.DataFrame:
-        """Likewise the states, such as ``"trend.slope"``: given all data or, if ``filtered``, those up to each time."""
-        return self._table(self._mixture.states(slice(None), filtered))
+        """The hidden states, such as `"trend.level"` and `"trend.slope"`, with their intervals.
 
+        Args:
+            filtered: Whether each state is given only the data up to its time, rather than all the data.
+
+        Returns:
+            A table like that of `decompose`.
+        """
+        layout = self._model.layout()
+        return self._states(layout, list(range(len(layout))), filtered)
+
+    def _column_of(self, state: StateInfo) -> int | None:
+        """The column of the problem that a state is the coefficient of, if it is one."""
+        component = state.term.single
+        if state.regressor is None or not isinstance(component, Effects | RegressionKernel):
+            return None
+        column = state.term.factors[0].columns[component.timed + state.regressor]
+        return column if column <= len(self._problem.regressors) else None
+
+    @on_the_cpu()
     def coefficients(self) -> pd.DataFrame:
-        """The ``estimate`` and ``standard_error`` of each regression coefficient, at the end of the history."""
-        states = self._mixture.states(slice(len(self.history) - 1, len(self.history)), filtered=False)
-        found = {name: np.ravel(own) for name, own in states.items() if re.search(r"\.coefficient_\d+'*$", name)}
-        names = [["time", *self._problem.regressors][column] for column in self._mixture.regression_columns()]
-        names = names if len(set(names)) == len(names) == len(found) else list(found)
-        return pd.DataFrame(list(found.values()), names, ["estimate", "standard_error"])
+        """The regression coefficients at the end of the history: the change of the transformed `y` for each unit.
 
+        Returns:
+            A row for each regressor, with the columns `estimate` and `standard_error`.
+        """
+        layout = self._model.layout()
+        columns = {
+            number: column for number, state in enumerate(layout) if (column := self._column_of(state)) is not None
+        }
+        names = [["time", *self._problem.regressors][column] for column in columns.values()]
+        if len(set(names)) < len(names):
+            names = [layout[number].name for number in columns]
+        table = pd.DataFrame(index=names, columns=["estimate", "standard_error"], dtype=float)
+        if columns:
+            last = len(self._problem.history) - 1
+            states = self._model.states(slice(last, last + 1), "smoothed", list(columns))
+            table["estimate"] = states.mean[0]
+            table["standard_error"] = states.deviation[0]
+        return table
+
+    @on_the_cpu()
     def diagnostics(self, lags: int | None = None) -> DatedDiagnostics:
-        """Residuals, tests, and scores for outliers and level breaks. ``lags`` is for the Ljung-Box test."""
-        return dated_diagnostics(self._mixture, self.history.index, lags)
+        """Checks of the model against the history. For an average of models, they are those of the heaviest.
 
-    def plot(self, ax: Any = None) -> Any:
-        """Draw the history and the forecast on matplotlib axes, new ones by default, and return them."""
+        Args:
+            lags: The number of autocorrelations in the Ljung-Box test. By default it is at most 10.
+
+        Returns:
+            The Series `residuals`, `outlier_scores` and `break_scores`, which are standard normal if the model is
+            right, and the tests `ljung_box`, `normality` and `heteroskedasticity`. Print it for a summary.
+        """
+        lags = None if lags is None else whole_number(lags, "lags", 1)
+        return dated(self._model.diagnostics(lags), self._problem.history.index)
+
+    # Plots and text
+
+    def plot(self, ax: Any = None, *, history: int | str | None = None) -> Any:
+        """Draw the recent history and the forecast with its intervals.
+
+        Args:
+            ax: The matplotlib axes to draw on. By default, new ones.
+            history: How many of the latest rows to show, or `"all"`. By default, a few times the horizon.
+
+        Returns:
+            The axes.
+        """
         from . import plots
 
-        return plots.forecast(self.history, self.to_frame(), self.level, ax)
+        return plots.forecast(self.history, self.to_frame(), self._model.options.levels, ax, history)
 
+    @on_the_cpu()
     def plot_components(self, axes: Any = None) -> Any:
-        """Draw each component, and the trend's slope after the trend, and return the array of axes."""
+        """Draw each component with its interval, and a trend's slope after the trend.
+
+        Args:
+            axes: Matplotlib axes, one for each panel. By default, new ones.
+
+        Returns:
+            The array of axes.
+        """
         from . import plots
 
-        states, panels = self.states(), {}
-        for name in self.components:
-            panels[name] = self._parts[name]
-            if f"{name}.slope" in states:
-                panels[f"{name}.slope"] = states[f"{name}.slope"]
-        return plots.components(panels, self.history.index[-1:], self.transform, axes)
+        components = self.decompose()
+        layout = self._model.layout()
+        slopes: dict[str, int] = {}
+        for number, state in enumerate(layout):
+            if state.is_rate:
+                slopes.setdefault(state.term.part, number)
+        panels = {}
+        for name in self._components:
+            panels[name] = components[name]
+            if name in slopes:
+                slope = layout[slopes[name]].name
+                panels[slope] = self._states(layout, [slopes[name]])[slope]
+        return plots.components(panels, self._problem.history.index[-1:], self.transform, axes, self._model.periods)
 
     def plot_diagnostics(self, axes: Any = None) -> Any:
-        """Draw residuals, their correlations and quantiles, and the scores on four axes, and return their array."""
+        """Draw the residuals, their correlations and quantiles, and the scores for outliers and breaks.
+
+        Args:
+            axes: Four matplotlib axes. By default, new ones.
+
+        Returns:
+            The array of axes.
+        """
         from . import plots
 
         return plots.diagnostics(self.diagnostics(), axes)
 
     def summary(self) -> str:
-        """What was chosen, as text."""
-        name = "" if self.history.name is None else f" of {self.history.name}"
-        return (
-            f"Forecast{name} from {self.history.count():,} observations, with {self.level:g}% intervals\n"
-            f"step: {self._problem.step}\ntransform: {self.transform}\nmodel: {self._mixture.description}"
-        )
+        """What was chosen: the step, the transform, the model, and any values that were set aside.
+
+        Returns:
+            A few lines of text.
+        """
+        history = self._problem.history
+        name = "" if history.name is None else f" of {history.name}"
+        lines = [
+            f"Forecast{name} from {history.count():,} observations, with {self.level:g}% intervals",
+            f"step: {self._problem.step}",
+            f"transform: {self._model.predictive.transform.describe()}",
+            f"model: {self._model.describe()}",
+        ]
+        return "\n".join(lines)
 
     def __repr__(self) -> str:
         return f"{self.summary()}\n{self.to_frame()!r}"
 
     def _repr_html_(self) -> str:
         return f"<pre>{html.escape(self.summary())}</pre>{self.to_frame().to_html(max_rows=20)}"
+
+
+def _columns_of(model: AutomaticModel | GivenModel) -> dict[str, np.ndarray]:
+    """An interval always holds the forecast. That widens it only where nearly all values are zero."""
+    predictive = model.predictive
+    point = predictive.point()
+    ends = []
+    for level in model.options.levels:
+        lower, upper = predictive.interval(level)
+        ends += [np.minimum(lower, point), np.maximum(upper, point)]
+    return dict(zip(model.options.columns, [point, *ends[:2], *ends], strict=False))
+
+
+def forecast_columns(result: Forecast) -> dict[str, np.ndarray]:
+    """The columns of `to_frame`, without the cost of a frame. They are not copies."""
+    return result._columns

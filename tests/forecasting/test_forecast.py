@@ -10,9 +10,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import gpytorch_sts as sts
-from gpytorch_sts.forecasting.family import Family
+from gpytorch_sts.forecasting.family import Family, ratios_at
 from gpytorch_sts.forecasting.sampling import explore
+from gpytorch_sts.forecasting.seasons import Season
 from gpytorch_sts.forecasting.transforms import TRANSFORMS
+from gpytorch_sts.processes.conditional import Conditional
 from tests.tools import close
 
 RNG = np.random.default_rng
@@ -227,16 +229,17 @@ def test_plots_take_and_return_axes_show_dates_and_keep_names_as_text():
     plt.close("all")
 
 
-@torch.no_grad()
-def test_the_familys_state_space_form_is_its_closed_form():
-    family, x = Family({"seasonal": 5.5}, 5.5, []), torch.rand(15, 1) * 20
-    family.assign(family.members(RNG(0).normal(size=(3, 9))))
-    family.trend.initial_level_variance = 1.0
-    close(family.kernel(x) @ torch.eye(15), family.kernel(x).to_dense(), 1e-10)
+@pytest.mark.parametrize("day", [None, 5.5])
+def test_the_familys_state_space_form_is_its_closed_form(day):
+    family, x = Family((Season("seasonal", 5.5, (1, 2)),), 5.5, day=day), torch.rand(15, 1) * 20
+    parameters = family.parameters(ratios_at(family.prior(), RNG(0).normal(size=(3, len(family.prior())))))
+    process = family.process(parameters | {"trend.initial_level_variance": np.ones(3)})
+    close(Conditional(process, x).matmul(torch.eye(15)), process.covariance(x, x, paired=False), 1e-10)
 
 
 def test_importance_sampling_finds_a_narrow_posterior_far_from_the_prior():
     centre, variance = np.array([3.0, -2.0, 0.0, 1.0]), np.array([0.01, 0.04, 100, 1])
-    points, log_weights = explore(lambda z: -0.5 * ((z - centre) ** 2 / variance).sum(1, keepdims=True), 4)
+    (sample,) = explore(lambda _, z: -0.5 * ((z - centre) ** 2 / variance).sum(-1, keepdims=True), 1, 4, rounds=12)
+    points, log_weights = sample.points, sample.log_weights
     error = scipy.special.softmax(log_weights[:, 0]) @ points - centre / (1 + variance)
     assert (np.abs(error) < 0.75 * np.sqrt(variance / (1 + variance))).all()  # three standard errors of 16 points

@@ -1,0 +1,152 @@
+"""What kind of values a series has: its bounds, its closed times, and the distribution of the rest."""
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from .family import Family
+from .options import Options
+from .problem import Problem
+
+_COINCIDENCE = 0.02
+"""Times that are always zero count as closed if luck would give that with less than this probability."""
+_SMALL_COUNT = 10.0
+"""Up to this mean, counts are too coarse for a normal distribution under any transform."""
+_FEWEST_COUNTS = 6
+"""Fewer whole numbers than this do not show whether they are counts."""
+_LEAST_DISPERSION = 0.4
+"""Counts have a variance of at least their mean. Whole numbers far steadier than that are something else."""
+_FREQUENT_ZEROS = 0.05
+_FEWEST_ZEROS = 3
+"""Zeros are modelled apart if they are both this share and this many. Rarer ones are values, or outliers."""
+_NEXT_TO_ZERO = 2
+_GAP_ABOVE_ZERO = 0.15
+"""Zeros stand apart from other whole numbers if ones and twos are under this share of the zeros, and of the rest."""
+
+
+class Kind(NamedTuple):
+    bounds: tuple[float, float]
+    is_closed: np.ndarray
+    """`(N + H,)`: where the value is zero for certain."""
+    distribution: str
+    """Of the other values."""
+    is_intermittent: bool
+    """Whether one model says if a value is zero, and another how large it is if not."""
+
+
+def bounds_of(y: np.ndarray, asked: tuple[float, float] | None, implied: bool = True) -> tuple[float, float]:
+    """The user's bounds. If there are none, a series that was never negative is `implied` to stay so."""
+    least = np.nanmin(y)
+    most = np.nanmax(y)
+    if asked is None:
+        return (0.0 if implied and least >= 0 else -np.inf), np.inf
+    low, high = asked
+    if least < low or most > high:
+        outside = least if least < low else most
+        raise ValueError(f"y has the value {outside:g}, outside bounds={asked}. Widen the bounds, or correct y.")
+    if implied and low == -np.inf and high < np.inf and least >= 0:
+        return 0.0, high
+    return low, high
+
+
+def _groupings(problem: Problem, family: Family, y: np.ndarray) -> Iterator[tuple[np.ndarray, int]]:
+    """Ways to group the rows, as a number for each, or −1 for none; and how many zeros it takes to close a group."""
+    rows = np.arange(len(problem.x))
+    yield np.where(rows < np.argmax(y > 0), 0, -1), 2  # before the start
+    steps = np.rint(problem.x[:, 0] / problem.length).astype(np.int64)
+    for season in family.seasons:
+        if math.isclose(season.period, round(season.period)):
+            yield steps % round(season.period), 2
+    for column in problem.x[:, 1:].T:
+        if np.isin(column[~np.isnan(column)], (0, 1)).all():
+            yield np.nan_to_num(column, nan=-1).astype(np.int64), 2
+    holidays = problem.holidays
+    if holidays is not None and holidays.days_off.any():
+        yield np.where(holidays.days_off, 0, -1), 2
+        yield np.where(holidays.days_off, holidays.columns[:, holidays.offsets == 0].argmax(1), -1), 1
+
+
+def closed_rows(problem: Problem, family: Family, y: np.ndarray) -> np.ndarray:
+    """The rows of each group, such as Sundays or a holiday, that has been zero too regularly for luck."""
+    is_closed = np.zeros(len(problem.x), bool)
+    if not (y == 0).any() or not (y > 0).any():
+        return is_closed
+    for groups, fewest in _groupings(problem, family, y):
+        is_open = ~np.isnan(y) & ~is_closed[: len(y)]
+        group = groups[: len(y)][is_open] + 1
+        counts = np.bincount(group, minlength=groups.max() + 2)
+        zeros = np.bincount(group, y[is_open] == 0, len(counts))
+        is_always_zero = (zeros == counts) & (counts >= fewest)
+        is_always_zero[0] = False
+        usual_rate = (zeros[~is_always_zero].sum() + 0.5) / (counts[~is_always_zero].sum() + 1)
+        coincidence = usual_rate**counts * np.count_nonzero(counts[1:])
+        is_closed |= (is_always_zero & (coincidence < _COINCIDENCE))[groups + 1]
+    return is_closed
+
+
+def _are_whole(values: np.ndarray) -> bool:
+    return bool((values == np.rint(values)).all())
+
+
+def _zeros_stand_apart(values: np.ndarray) -> bool:
+    zeros = np.count_nonzero(values == 0)
+    others = len(values) - zeros
+    if not others or zeros < max(_FEWEST_ZEROS, _FREQUENT_ZEROS * len(values)):
+        return False
+    next_to_zero = np.count_nonzero(values <= _NEXT_TO_ZERO) - zeros
+    return not _are_whole(values) or next_to_zero < _GAP_ABOVE_ZERO * min(zeros, others)
+
+
+def _are_small_counts(y: np.ndarray, family: Family) -> bool:
+    """Half the mean square of a difference is the variance, at whichever lag leaves out most of the signal."""
+    values = y[~np.isnan(y)]
+    if len(values) < _FEWEST_COUNTS or not 0 < values.mean() <= _SMALL_COUNT or not _are_whole(values):
+        return False
+    differences = [np.diff(values)]
+    for lag in (round(season.period) for season in family.seasons):
+        seasonal = y[lag:] - y[:-lag]
+        differences.append(seasonal[~np.isnan(seasonal)])
+    variance = min(np.mean(one**2) / 2 for one in differences if len(one) >= _FEWEST_COUNTS - 1)
+    return variance >= _LEAST_DISPERSION * values.mean() or (np.mean(values == 0) > 0.5 and variance > 0)
+
+
+def require_support(y: np.ndarray, options: Options) -> None:
+    """Refuse values, or a transform, that the distribution which was asked for cannot have."""
+    name = options.distribution
+    if name in ("auto", "normal"):
+        return
+    if options.transform not in ("auto", "log"):
+        raise ValueError(
+            f"distribution={name!r} models the log of the mean. Leave out transform={options.transform!r}."
+        )
+    values = y[~np.isnan(y)]
+    if values.min() < 0:
+        raise ValueError(f"distribution={name!r} has no negative values, but y has {values.min():g}. Use 'normal'.")
+    if name == "gamma" and values.max() == 0:
+        raise ValueError("distribution='gamma' needs a value above zero, but y has none. Use 'auto'.")
+    if name != "gamma" and not _are_whole(values):
+        fraction = values[values != np.rint(values)][0]
+        raise ValueError(f"distribution={name!r} is for counts, but y has {fraction:g}. Use 'gamma' or 'auto'.")
+
+
+def kind_of(problem: Problem, family: Family, options: Options) -> Kind:
+    y = problem.history.to_numpy()
+    bounds = bounds_of(y, options.bounds)
+    require_support(y, options)
+    if np.nanmin(y) < 0 or options.distribution == "normal":
+        return Kind(bounds, np.zeros(len(problem.x), bool), "normal", False)
+
+    is_closed = closed_rows(problem, family, y)
+    y = np.where(is_closed[: len(y)], np.nan, y)
+    values = y[~np.isnan(y)]
+    if options.distribution != "auto":
+        return Kind(bounds, is_closed, options.distribution, options.distribution == "gamma" and values.min() == 0)
+    if options.transform != "auto":
+        return Kind(bounds, is_closed, "normal", False)
+    if _zeros_stand_apart(values):
+        return Kind(bounds, is_closed, "normal", True)
+    if _are_small_counts(y, family):
+        return Kind(bounds, is_closed, "negative binomial", False)
+    return Kind(bounds, is_closed, "normal", False)
