@@ -1,12 +1,169 @@
-def approximated(*a):
-    raise NotImplementedError
+"""The family as the hidden signal behind counts, positive amounts, or events that happen or do not.
+
+The signal is the log of the mean, or the logit of the chance. A member's noise becomes the dispersion of the
+distribution. The common scale can no longer be integrated out, so it is one more coordinate of the search.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import torch
+
+from ..likelihoods.binomial import Binomial
+from ..likelihoods.family import Family as Likelihood
+from ..likelihoods.gamma import Gamma
+from ..likelihoods.negative_binomial import NegativeBinomial
+from ..likelihoods.poisson import Poisson
+from ..models.latent.approximation import Approximation, approximate
+from ..models.latent.sweeps import Method
+from . import priors
+from .batches import in_batches, observe, padded_targets
+from .family import Family, Parameters, dimension_of, ratios_at, scaled
+from .profile import Ratios, profile_of, profile_ratios
+from .sampling import FIRST_POINTS, Sample, explore, thinned
+from .search import Average, Task, latest_rows, members_for, rounds_for, trust_in, window_inputs
+from .transforms import LOG, LOGIT
+
+_LEVEL_VARIANCE = 4.0
+_COEFFICIENT_VARIANCE = 1.0
+"""A wider prior would let a stretch of zeros send the signal towards minus infinity."""
+_SWEEPS = 12
+"""About how many passes of the filter one likelihood costs. The search makes up for it with fewer rounds."""
+_SCALE_OF_LOGITS = 1.0
+_LARGEST_SCALE = 1.0
 
 
-def rough_signal(*a):
-    raise NotImplementedError
+def rough_signal(y: np.ndarray, distribution: str) -> np.ndarray:
+    """A finite stand-in for the signal at each value, from which the weekly profile is made."""
+    if distribution == "binomial":
+        return 4 * y - 2  # the tangent of the logit at one half
+    return np.log(y if distribution == "gamma" else y + 0.5)
 
 
-def search_latent(tasks):
-    if tasks:
-        raise NotImplementedError
-    return []
+def _likelihood(distribution: str, dispersion: torch.Tensor) -> Likelihood:
+    zero = dispersion.new_zeros(1)
+    if distribution == "binomial":
+        return Binomial(zero + 1)
+    if distribution == "poisson":
+        return Poisson(zero)
+    return (Gamma if distribution == "gamma" else NegativeBinomial)(zero, 1 / dispersion)
+
+
+def approximated(
+    family: Family,
+    parameters: Parameters,
+    x: np.ndarray,
+    y: np.ndarray,
+    known: np.ndarray,
+    distribution: str,
+    method: Method = "variational",
+) -> Approximation:
+    """The members given `y (*batch, N)`, where `known (*batch, N)` adds to their signal."""
+    observed = observe(family, parameters, x, y).with_observations(mean=torch.from_numpy(known))
+    return approximate(observed, _likelihood(distribution, observed.observations.noise), method)
+
+
+class _Window(NamedTuple):
+    """The latest rows of a task, padded."""
+
+    task: Task
+    family: Family
+    x: np.ndarray
+    y: np.ndarray
+    known: np.ndarray
+    offset: float
+    scale: float
+    """The centre of the common scale's prior."""
+    profile: Ratios | None
+
+
+def _offset(values: np.ndarray, distribution: str) -> float:
+    """The signal of a constant series. Half an event is added, so that it is finite."""
+    if distribution == "binomial":
+        return math.log((values.sum() + 0.5) / (len(values) - values.sum() + 0.5))
+    return math.log(values.mean() if distribution == "gamma" else (values.sum() + 0.5) / len(values))
+
+
+def _typical_scale(values: np.ndarray, distribution: str) -> float:
+    """Roughly the relative variance from one step to the next, less some of what Poisson's own noise accounts for."""
+    if distribution == "binomial":
+        return _SCALE_OF_LOGITS
+    if len(values) < 2 or np.ptp(values) == 0:
+        return 0.01
+    relative_variance = np.mean(np.diff(values) ** 2) / (2 * values.mean() ** 2)
+    of_poisson = 0.0 if distribution == "gamma" else 1 / values.mean()
+    return min(max(relative_variance - of_poisson, 0.2 * relative_variance), _LARGEST_SCALE)
+
+
+def _window(task: Task) -> _Window:
+    rows = latest_rows(task.family, task.y)
+    values = task.y[rows][~np.isnan(task.y[rows])]
+    offset = _offset(values, task.distribution)
+    rough = rough_signal(task.y, task.distribution)
+    ratios = profile_ratios(task.family, task.x[:, 0], rough)
+    profile = profile_of(task.family, ratios, task.x[:, 0], rough)
+    known = offset + (np.zeros(len(task.y)) if profile is None else profile.total)
+    family, x = window_inputs(task.family, task.x[rows])
+    y = padded_targets(task.y[rows])
+    scale = _typical_scale(values, task.distribution)
+    return _Window(task, family, x, y, np.nan_to_num(padded_targets(known[rows])), offset, scale, ratios)
+
+
+def _prior(family: Family) -> priors.Prior:
+    return priors.behind_counts(family.prior(), is_slow=not (family.day or family.is_daily))
+
+
+def _parameters(family: Family, points: np.ndarray, scale: np.ndarray | float) -> Parameters:
+    ratios = ratios_at(_prior(family), points)
+    parameters = scaled(family.parameters(ratios), scale * ratios["scale"])
+    parameters["trend.initial_level_variance"] = np.full(points.shape[:-1], _LEVEL_VARIANCE)
+    parameters["regression.variance"] = np.full(points.shape[:-1], _COEFFICIENT_VARIANCE)
+    return parameters
+
+
+def _average(window: _Window, sample: Sample) -> Average:
+    task = window.task
+    kept, weights = thinned(sample.log_weights[:, 0], members_for(task.family, _SWEEPS * len(task.y)))
+    is_event = task.distribution == "binomial"
+    return Average(
+        task.family,
+        _parameters(task.family, sample.points[kept], window.scale),
+        weights,
+        LOGIT if is_event else LOG.tamed(max(np.nanmax(task.y), math.exp(window.offset))),
+        offset=window.offset,
+        unit=1.0,
+        freedom=np.inf,
+        widening=1.0,
+        profile=window.profile,
+        distribution=task.distribution,
+    )
+
+
+def _search_batch(windows: list[_Window]) -> list[Average]:
+    """Laplace's method weighs the members, since it takes half the sweeps. Those that are kept get the better one."""
+    first = windows[0]
+    family = first.task.family
+    y = np.stack([window.y for window in windows])[:, None]
+    known = np.stack([window.known for window in windows])[:, None]
+    scales = np.array([window.scale for window in windows])[:, None]
+
+    def log_likelihood(series: list[int], points: np.ndarray) -> np.ndarray:
+        parameters = _parameters(family, points, scales[series])
+        arguments = (first.family, parameters, first.x, y[series], known[series], first.task.distribution)
+        evidence = approximated(*arguments, method="laplace").evidence()
+        values = trust_in(family) * evidence.log_likelihood.numpy()
+        return np.where(evidence.converged.numpy() & np.isfinite(values), values, -1e300)[..., None]
+
+    rounds = rounds_for(first.family, _SWEEPS * len(first.x))
+    return list(map(_average, windows, explore(log_likelihood, len(windows), dimension_of(_prior(family)), rounds)))
+
+
+def search_latent(tasks: list[Task]) -> list[Average]:
+    """The average of the family for each task."""
+    return in_batches(
+        _search_batch,
+        [_window(task) for task in tasks],
+        key=lambda window: (window.task.family, window.family, window.task.distribution, window.x.tobytes()),
+        rows=lambda window: _SWEEPS * FIRST_POINTS * len(window.x),
+    )

@@ -80,7 +80,7 @@ class Mixture:
         if self.is_normal:
             return observe(self.family, parameters, self.past_x, self.targets)
         known = self.known[: len(self.y)]
-        return approximated(self.family, parameters, self.past_x, self.y, known, self.average.distribution).observed
+        return approximated(self.family, parameters, self.past_x, self.y, known, self.average.distribution).gaussian
 
     # Over the history and the horizon
 
@@ -192,7 +192,7 @@ def observed_together(mixtures: list[Mixture], members: int) -> ObservedProcess:
         return observe(first.family, parameters, x, together([mixture.targets for mixture in mixtures]))
     y = together([mixture.y for mixture in mixtures])
     known = np.nan_to_num(together([mixture.known[: len(mixture.y)] for mixture in mixtures]))
-    return approximated(first.family, parameters, x, y, known, first.average.distribution).observed
+    return approximated(first.family, parameters, x, y, known, first.average.distribution).gaussian
 
 
 def _room_for_members(mixture: Mixture) -> int:

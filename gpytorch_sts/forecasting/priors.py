@@ -47,6 +47,18 @@ HOLIDAYS = {
 }
 
 
+_BEHIND_COUNTS = {"noise over walk": 1.0, "slope variance": -2.0, "drift variance": -2.0, "season 0 variance": -3.0}
+"""What is added to the centres for steps longer than a day. Small counts are mostly noise. Chosen on car parts."""
+_SCALE = (0.0, 1.5)
+
+
+def behind_counts(prior: Prior, is_slow: bool) -> Prior:
+    """The prior for a hidden signal. Its common scale is relative to a rough estimate from the data."""
+    shifts = _BEHIND_COUNTS if is_slow else {}
+    shifted = {name: (centre + shifts.get(name, 0.0), spread) for name, (centre, spread) in prior.items()}
+    return {"scale": _SCALE, **shifted}
+
+
 def _between(rows: dict[str, tuple[float, float, float]], cycle: float) -> Prior:
     """Centres on the line through those for yearly and monthly data, by the log of the steps in a cycle."""
     prior = {}

@@ -106,6 +106,10 @@ def window_inputs(family: Family, x: np.ndarray) -> tuple[Family, np.ndarray]:
     return family._replace(holiday_kinds=kinds, is_unseen=(False,) * len(family.regressors)), x
 
 
+def trust_in(family: Family) -> float:
+    return _TRUST_WITHIN_DAYS if family.day else _TRUST
+
+
 def rounds_for(family: Family, rows: int) -> int:
     return int(np.clip(_WORK / (rows * family.states**2), *_ROUNDS))
 
@@ -176,7 +180,6 @@ def _search_batch(windows: list[_Window]) -> list[Average]:
     columns = np.stack([window.columns for window in windows])[:, None]
     freedom = np.array([max(window.freedom, 1) for window in windows])[:, None, None]
     floor = np.array([_LEAST_SQUARES if window.freedom > 0 else _NOISE_OF_ONE_VALUE**2 for window in windows])
-    trust = _TRUST_WITHIN_DAYS if first.family.day else _TRUST
     scales: list[list[np.ndarray]] = [[] for _ in windows]
 
     def log_likelihood(series: list[int], points: np.ndarray) -> np.ndarray:
@@ -187,7 +190,7 @@ def _search_batch(windows: list[_Window]) -> list[Average]:
         for number, values in zip(series, scale, strict=True):
             scales[number].append(values)
         deviance = density.logdet.numpy()[..., None] + freedom[series] * np.log(scale)
-        return np.nan_to_num(-0.5 * trust * deviance, nan=-1e300)
+        return np.nan_to_num(-0.5 * trust_in(first.family) * deviance, nan=-1e300)
 
     samples = explore(log_likelihood, len(windows), dimension_of(prior), rounds_for(first.family, len(first.x)))
     return list(map(_average, windows, samples, map(np.concatenate, scales)))
