@@ -60,11 +60,14 @@ class AutomaticModel:
 
     @property
     def predictive(self) -> Predictive:
-        is_open = ~self.kind.is_closed[len(self.sizes.y) :]
-        chance = None if is_open.all() else is_open.astype(float)
+        chance = self.kind.reopening * ~self.kind.is_closed[len(self.sizes.y) :]
         if self.occurrence is not None and self.logit is not None:
-            chance = is_open * _predictive(self.occurrence, self.logit).expected()
-        return _predictive(self.sizes, self.signal)._replace(bounds=self.kind.bounds, chance=chance)
+            chance *= _predictive(self.occurrence, self.logit).expected()
+        return _predictive(self.sizes, self.signal)._replace(
+            bounds=self.kind.bounds,
+            chance=None if (chance == 1).all() else chance,
+            is_dormant=self.kind.reopening < 1,
+        )
 
     def samples(self, count: int, rng: np.random.Generator) -> np.ndarray:
         """`(count, H)`"""
@@ -72,6 +75,7 @@ class AutomaticModel:
         if self.occurrence is not None and self.logit is not None:
             values *= _predictive(self.occurrence, self.logit).draw(self.occurrence.ranks(count, rng), rng)
         values[:, self.kind.is_closed[len(self.sizes.y) :]] = 0.0
+        values[rng.random(count) >= self.kind.reopening] = 0.0
         return values
 
     # The explanation
@@ -128,7 +132,9 @@ class AutomaticModel:
         if self.kind.is_intermittent:
             lines.append("zeros: a binomial model of the same form gives the chance of a value above zero")
         if self.kind.is_closed.any():
-            lines.append(f"closed: {self.kind.is_closed.sum():,} times of the history and the horizon are always zero")
+            lines.append(f"closed: {self.kind.is_closed.sum():,} times of the history and the horizon are zero for certain")
+        if self.kind.reopening < 1:
+            lines.append(f"stopped: y ends in a long run of zeros, and comes back with chance {self.kind.reopening:.1%}")
         outliers = self.problem.history.index[self.outliers].astype(str)
         if len(outliers):
             more = f" and {len(outliers) - _LISTED_OUTLIERS} more" * (len(outliers) > _LISTED_OUTLIERS)

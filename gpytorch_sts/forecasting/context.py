@@ -5,11 +5,16 @@ from collections.abc import Iterator
 
 import torch
 
+from ..processes.wide_start import wide_start_on_purpose
+
 
 @contextlib.contextmanager
 def on_the_cpu() -> Iterator[None]:
-    """Without gradients, and on the CPU, where the arrays are, whatever the default device. It also decorates."""
+    """Without gradients, and on the CPU, where the arrays are, whatever the default device. It also decorates.
+
+    The family's wide start is set against the variance of a whole step, not of the noise, so it keeps its digits.
+    """
     is_default = torch.get_default_device().type == "cpu"  # a device's context slows every call of torch
     device = contextlib.nullcontext() if is_default else torch.device("cpu")
-    with torch.inference_mode(False), torch.no_grad(), device:
+    with torch.inference_mode(False), torch.no_grad(), device, wide_start_on_purpose():
         yield

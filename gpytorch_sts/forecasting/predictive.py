@@ -35,9 +35,13 @@ class Predictive(NamedTuple):
     """What the variance of that draw gains for each unit of its squared mean."""
     chance: np.ndarray | None = None
     """`(H,)`, or None if it is one throughout."""
+    is_dormant: bool = False
+    """Whether the series has stopped, and probably for good."""
 
     def point(self) -> np.ndarray:
         """The median under the normal distribution. Otherwise the mean, since the median of rare counts is zero."""
+        if self.is_dormant:
+            return np.zeros(len(self.signal.mean))
         if self.distribution != "normal":
             return self.expected()
         return self._times_chance(np.clip(self.transform.inverse(self.signal.mean), *self.bounds))

@@ -9,7 +9,6 @@ leave in the horizon, and the intervals allow for its error.
 """
 
 import math
-import warnings
 from typing import NamedTuple
 
 import numpy as np
@@ -140,16 +139,14 @@ def _robust(observed: ObservedProcess) -> tuple[ObservedProcess, np.ndarray]:
         left_out = observed.leave_one_out()
         errors = left_out.error.abs()
         usual_variance = usual_variance or float(left_out.variance.nanmedian().nan_to_num(1.0))
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", RuntimeWarning)  # a slot may have no observation
-            deviation = np.nan_to_num(np.nanmedian(errors.numpy(), 1, keepdims=True)) / _MEDIAN_OF_NORMAL_SIZES
+        deviation = errors.nanmedian(1, keepdim=True).values.nan_to_num().numpy() / _MEDIAN_OF_NORMAL_SIZES
         excess = np.nan_to_num(errors.numpy() / (_USUAL_ERRORS * deviation + 1e-6)) ** 2 - 1
         observed = observed.with_observations(noise=torch.from_numpy(1 + usual_variance * np.maximum(excess, 0)))
     return observed, deviation**2 / usual_variance
 
 
 def _cross_fitted(observed: ObservedProcess, table: _Table, week: int) -> tuple[np.ndarray, np.ndarray]:
-    """The weekly season's mean and variance, `(slots, days + 2 weeks)`. A day's own week is left out of its estimate."""
+    """The weekly season's mean and variance, `(slots, days + 2 weeks)`. Each day's own week is left out."""
     end = table.days[-1] + 1
     days = np.append(table.days, end + np.arange(2 * week))
     folds = np.where(days < end, (days - end) // week % _FOLDS, _FOLDS)

@@ -12,6 +12,9 @@ from .problem import Problem
 
 _COINCIDENCE = 0.02
 """Times that are always zero count as closed if luck would give that with less than this probability."""
+_COINCIDENCE_OF_A_SPELL = 1e-4
+"""Likewise for a run of zeros. It is far lower, since slow stretches make long runs more common than luck does."""
+_SHORTEST_SPELL = 4
 _SMALL_COUNT = 10.0
 """Up to this mean, counts are too coarse for a normal distribution under any transform."""
 _FEWEST_COUNTS = 6
@@ -34,6 +37,8 @@ class Kind(NamedTuple):
     """Of the other values."""
     is_intermittent: bool
     """Whether one model says if a value is zero, and another how large it is if not."""
+    reopening: float = 1.0
+    """The chance that the series comes back, if it ends in a spell of n zeros: 1 / (n + 2), by Laplace's rule."""
 
 
 def bounds_of(y: np.ndarray, asked: tuple[float, float] | None, implied: bool = True) -> tuple[float, float]:
@@ -51,10 +56,8 @@ def bounds_of(y: np.ndarray, asked: tuple[float, float] | None, implied: bool = 
     return low, high
 
 
-def _groupings(problem: Problem, family: Family, y: np.ndarray) -> Iterator[tuple[np.ndarray, int]]:
+def _groupings(problem: Problem, family: Family) -> Iterator[tuple[np.ndarray, int]]:
     """Ways to group the rows, as a number for each, or −1 for none; and how many zeros it takes to close a group."""
-    rows = np.arange(len(problem.x))
-    yield np.where(rows < np.argmax(y > 0), 0, -1), 2  # before the start
     steps = np.rint(problem.x[:, 0] / problem.length).astype(np.int64)
     for season in family.seasons:
         if math.isclose(season.period, round(season.period)):
@@ -73,7 +76,7 @@ def closed_rows(problem: Problem, family: Family, y: np.ndarray) -> np.ndarray:
     is_closed = np.zeros(len(problem.x), bool)
     if not (y == 0).any() or not (y > 0).any():
         return is_closed
-    for groups, fewest in _groupings(problem, family, y):
+    for groups, fewest in _groupings(problem, family):
         is_open = ~np.isnan(y) & ~is_closed[: len(y)]
         group = groups[: len(y)][is_open] + 1
         counts = np.bincount(group, minlength=groups.max() + 2)
@@ -84,6 +87,26 @@ def closed_rows(problem: Problem, family: Family, y: np.ndarray) -> np.ndarray:
         coincidence = usual_rate**counts * np.count_nonzero(counts[1:])
         is_closed |= (is_always_zero & (coincidence < _COINCIDENCE))[groups + 1]
     return is_closed
+
+
+def spells_of_zeros(y: np.ndarray) -> np.ndarray:
+    """`(N,)`: the rows of each run of zeros that is too long for luck, as before a launch or after a withdrawal.
+
+    The longest runs are set aside first, and are judged by the share of zeros among all the values that are left.
+    """
+    rows = np.flatnonzero(~np.isnan(y))
+    is_zero = y[rows] == 0
+    edges = np.flatnonzero(np.diff(is_zero, prepend=False, append=False))
+    runs = sorted(zip(edges[::2], edges[1::2], strict=True), key=lambda run: run[0] - run[1])
+    lengths = np.array([stop - start for start, stop in runs], int)
+    set_aside = lengths.cumsum()
+    usual_rate = (is_zero.sum() - set_aside + 1) / (len(rows) - set_aside + 2)
+    is_too_long = (usual_rate**lengths * len(rows) < _COINCIDENCE_OF_A_SPELL) & (lengths >= _SHORTEST_SPELL)
+    in_spell = np.zeros(len(y), bool)
+    if is_too_long.any() and not is_zero.all():
+        for start, stop in runs[: np.flatnonzero(is_too_long)[-1] + 1]:
+            in_spell[rows[start:stop]] = True
+    return in_spell
 
 
 def _are_whole(values: np.ndarray) -> bool:
@@ -131,6 +154,18 @@ def require_support(y: np.ndarray, options: Options) -> None:
         raise ValueError(f"distribution={name!r} is for counts, but y has {fraction:g}. Use 'gamma' or 'auto'.")
 
 
+def _distribution(y: np.ndarray, family: Family, options: Options) -> tuple[str, bool]:
+    """Of the values at open times, and whether they are intermittent."""
+    values = y[~np.isnan(y)]
+    if options.distribution != "auto":
+        return options.distribution, options.distribution == "gamma" and bool(values.min() == 0)
+    if options.transform != "auto":
+        return "normal", False
+    if _zeros_stand_apart(values):
+        return "normal", True
+    return ("negative binomial" if _are_small_counts(y, family) else "normal"), False
+
+
 def kind_of(problem: Problem, family: Family, options: Options) -> Kind:
     y = problem.history.to_numpy()
     bounds = bounds_of(y, options.bounds)
@@ -140,13 +175,8 @@ def kind_of(problem: Problem, family: Family, options: Options) -> Kind:
 
     is_closed = closed_rows(problem, family, y)
     y = np.where(is_closed[: len(y)], np.nan, y)
-    values = y[~np.isnan(y)]
-    if options.distribution != "auto":
-        return Kind(bounds, is_closed, options.distribution, options.distribution == "gamma" and values.min() == 0)
-    if options.transform != "auto":
-        return Kind(bounds, is_closed, "normal", False)
-    if _zeros_stand_apart(values):
-        return Kind(bounds, is_closed, "normal", True)
-    if _are_small_counts(y, family):
-        return Kind(bounds, is_closed, "negative binomial", False)
-    return Kind(bounds, is_closed, "normal", False)
+    in_spell = spells_of_zeros(y)
+    latest_zeros = np.argmin(in_spell[~np.isnan(y)][::-1])
+    is_closed[: len(y)] |= in_spell
+    distribution, is_intermittent = _distribution(np.where(in_spell, np.nan, y), family, options)
+    return Kind(bounds, is_closed, distribution, is_intermittent, 1 / (latest_zeros + 2) if latest_zeros else 1.0)
