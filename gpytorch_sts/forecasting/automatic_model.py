@@ -132,9 +132,13 @@ class AutomaticModel:
         if self.kind.is_intermittent:
             lines.append("zeros: a binomial model of the same form gives the chance of a value above zero")
         if self.kind.is_closed.any():
-            lines.append(f"closed: {self.kind.is_closed.sum():,} times of the history and the horizon are zero for certain")
+            lines.append(
+                f"closed: {self.kind.is_closed.sum():,} times of the history and the horizon are zero for certain"
+            )
         if self.kind.reopening < 1:
-            lines.append(f"stopped: y ends in a long run of zeros, and comes back with chance {self.kind.reopening:.1%}")
+            lines.append(
+                f"stopped: y ends in a long run of zeros, and comes back with chance {self.kind.reopening:.1%}"
+            )
         outliers = self.problem.history.index[self.outliers].astype(str)
         if len(outliers):
             more = f" and {len(outliers) - _LISTED_OUTLIERS} more" * (len(outliers) > _LISTED_OUTLIERS)

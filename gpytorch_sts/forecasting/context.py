@@ -1,11 +1,10 @@
 """The settings of torch under which this layer computes."""
 
 import contextlib
+import warnings
 from collections.abc import Iterator
 
 import torch
-
-from ..processes.wide_start import wide_start_on_purpose
 
 
 @contextlib.contextmanager
@@ -16,5 +15,6 @@ def on_the_cpu() -> Iterator[None]:
     """
     is_default = torch.get_default_device().type == "cpu"  # a device's context slows every call of torch
     device = contextlib.nullcontext() if is_default else torch.device("cpu")
-    with torch.inference_mode(False), torch.no_grad(), device, wide_start_on_purpose():
+    with torch.inference_mode(False), torch.no_grad(), device, warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Some states start with")
         yield
