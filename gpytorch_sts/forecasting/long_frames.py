@@ -10,7 +10,7 @@ from .calendars import local_dates
 from .dates import as_index
 from .options import Options
 from .problem import Problem, pose
-from .result import Forecast
+from .result import Forecast, forecast_columns
 from .solving import solve
 
 _SERIES_AT_ONCE = 128
@@ -163,9 +163,9 @@ def _outcomes(source: _Source, names: list[Any], groups: list[np.ndarray]) -> li
         if isinstance(result, Exception):
             outcomes[k] = source.failure(groups[k], result)
         else:
-            outcomes[k] = Outcome(futures[k], _numbers(result), warnings=getattr(result, "warnings", ()))
+            outcomes[k] = Outcome(futures[k], _numbers(result), warnings=result.warnings)
     return [outcomes[k] for k in range(len(groups))]
 
 
 def _numbers(result: Forecast) -> np.ndarray:
-    return result.to_frame().to_numpy()
+    return np.column_stack(list(forecast_columns(result).values()))

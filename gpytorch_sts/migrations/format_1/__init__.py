@@ -3,6 +3,9 @@
 _HERE = __name__
 
 MOVED = {
+    "gpytorch_sts.forecasting.family:DriftingTrend": f"{_HERE}.forecasts:DriftingTrend",
+    "gpytorch_sts.forecasting.family:TaperedSeason": f"{_HERE}.forecasts:TaperedSeason",
+    "gpytorch_sts.forecasting.mixture:Mixture": f"{_HERE}.forecasts:OldMixture",
     "gpytorch_sts.operators.predictor:Predictor": "builtins:object",  # a cache, which was saved empty
     "gpytorch_sts.kernels.base:_read": f"{_HERE}.kernels:read",
     "gpytorch_sts.kernels.base:_write": f"{_HERE}.kernels:write",
@@ -20,6 +23,7 @@ MOVED = {
 """From each ``"module:name"`` that a pickle may hold, and that is no longer there, to what stands in for it."""
 
 UPGRADES = {
+    "Forecast": f"{_HERE}.forecasts:forecast",
     "StateSpaceKernel": f"{_HERE}.kernels:kernel",
     "StructuralGP": f"{_HERE}.models:structural_gp",
     "FitResult": f"{_HERE}.fits:fit_result",
