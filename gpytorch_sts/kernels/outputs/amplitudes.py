@@ -4,6 +4,7 @@ A covariance between outputs, or a vector of loadings, sets that size a second t
 hold one of the two and to start the other from the data.
 """
 
+import itertools
 from typing import Any, NamedTuple
 
 import torch
@@ -67,7 +68,8 @@ class Amplitude(NamedTuple):
             periodogram=Periodogram(scales),
             regressor_power=regressor_power,
             level_wanders=False,
-            next_peak=int,
+            next_peak=itertools.count().__next__,
+            next_factor=itertools.count().__next__,
         )
         coordinate = self.kernel.declared[self.name].coordinate(site)
         return site.constraint.transform(coordinate.raw(coordinate.scattered(site.raw.new_zeros(())))).cpu()

@@ -98,8 +98,9 @@ class OutputKernel(StateSpaceKernel):
         return self.has_size_twice and not self.holds_amplitude
 
     def usual_sizes(self, scales: Scales, regressor_power: Tensor | float = 1.0) -> Tensor:
-        # For the ``scales`` of the ``tasks``.
-        factors = amplitudes_of(self.base_kernel)[0].factors_for(scales, regressor_power)
+        # For the ``scales`` of the ``tasks``. A variance that is fixed decides them, since the others can adapt.
+        leading = min(amplitudes_of(self.base_kernel), key=lambda amplitude: amplitude.is_learned)
+        factors = leading.factors_for(scales, regressor_power)
         if not self.holds_first_size:
             return factors
         present = self.sizes()
@@ -111,6 +112,8 @@ class OutputKernel(StateSpaceKernel):
 
     def fit_scales(self, scales: Scales, part: torch.nn.Module) -> Scales:
         # The plain kernel starts from the outputs that see it, each over its own factor.
+        if part is not self.base_kernel:
+            return scales
         scales = scales.outputs(self.tasks)
         sizes = self.usual_sizes(scales) if self.learns_sizes else self.sizes()
         seeing = [index for index, size in enumerate(sizes.unbind(-1)) if size.any()] or [0]

@@ -1,6 +1,7 @@
 """The scales of a data set, from which parameters start."""
 
 import functools
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
@@ -47,6 +48,10 @@ class Scales:
     def output(self, index: int) -> "Scales":
         """Of one of several outputs."""
         return Scales(self.times[..., index, :], self.values[..., index, :])
+
+    def outputs(self, indices: Sequence[int]) -> "Scales":
+        """Of some of several outputs."""
+        return Scales(self.times[..., list(indices), :], self.values[..., list(indices), :], several_outputs=True)
 
     @functools.cached_property
     def in_order(self) -> tuple[Tensor, Tensor]:

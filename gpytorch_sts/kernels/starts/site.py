@@ -34,6 +34,8 @@ class Site:
     """Whether the model has a component with a level."""
     next_peak: Callable[[], int]
     """Counts up from 0 across the model, so that each period gets a peak of its own."""
+    next_factor: Callable[[], int]
+    """Likewise, so that each factor that several outputs share gets a principal component of its own."""
 
     @property
     def raw(self) -> Tensor:

@@ -6,10 +6,13 @@ define either:
 - ``fit_data() -> Data``
 - ``fit_score() -> Score``
 
+An ``ExactGP`` that only has a term to add to its score may define ``fit_adjustment() -> Tensor | None``.
+
 Any module inside a model may also declare ``Parameter``s, which carry their starting rules, and may define:
 
 - ``fit_rule(attribute) -> Rule | None``, for a raw parameter that is no ``Parameter``.
 - ``fit_scales(scales, child) -> Scales``, to say which series each of its children starts from.
+- ``fit_holds() -> list[Tensor]``: raw parameters inside it that stay as they are, because others can do their work.
 """
 
 from collections.abc import Callable
@@ -98,7 +101,11 @@ def gaussian_score(model: ExactGP, series: Series | None = None) -> Score:
     if observed is None:
         return _selected(Score(_dense_log_likelihood(model)), series)
     density = (observed if series is None else observed.select(*series)).density()
-    return Score(density.log_likelihood, density.rank, density=density)
+    fit_adjustment = method_of(model, "fit_adjustment")
+    adjustment = fit_adjustment() if fit_adjustment else None
+    if adjustment is None:
+        return Score(density.log_likelihood, density.rank, density=density)
+    return Score(density.log_likelihood, density.rank, adjustment.expand(observed.batch_shape)[series or ...])
 
 
 def observed_process_of(model: ExactGP) -> ObservedProcess | None:

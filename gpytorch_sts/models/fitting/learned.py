@@ -54,11 +54,13 @@ def learned_by(model: Module, data: Data) -> list[Learned]:
     """In the order of ``model.parameters()``."""
     periodogram_of = functools.cache(Periodogram)
     peaks = itertools.count()
+    factors = itertools.count()
+    held = _held_by(model)
     level_wanders = any(getattr(module, "level_state", None) is not None for module in model.modules())
     learned: dict[Tensor, Learned] = {}
     for path, module, scales in _walk("", model, _scales_of(data), {}):
         for attribute, parameter in module.named_parameters(recurse=False):
-            if not parameter.requires_grad or not parameter.numel() or parameter in learned:
+            if not parameter.requires_grad or not parameter.numel() or parameter in learned or parameter in held:
                 continue
             site = Site(
                 module=module,
@@ -69,10 +71,16 @@ def learned_by(model: Module, data: Data) -> list[Learned]:
                 regressor_power=_regressor_power(module, data),
                 level_wanders=level_wanders,
                 next_peak=peaks.__next__,
+                next_factor=factors.__next__,
             )
             coordinate = _rule(module, attribute, data)(site)
             learned[parameter] = Learned(path.replace(".noise_covar", ""), module, attribute, coordinate, site.given)
     return list(learned.values())
+
+
+def _held_by(model: Module) -> set[Tensor]:
+    methods = [method_of(module, "fit_holds") for module in model.modules()]
+    return {parameter for fit_holds in methods if fit_holds for parameter in fit_holds()}
 
 
 def _scales_of(data: Data) -> Scales:
@@ -119,8 +127,12 @@ def _is_given(module: Module, attribute: str) -> bool:
 
 
 def _regressor_power(module: Module, data: Data) -> Tensor | float:
-    for component, columns, _ in data.process.factors if data.process else ():
-        if component is module or (isinstance(module, LinearKernel) and isinstance(component, Linear)):
+    """Of the first regression that the module is, or holds."""
+    parts = list(module.modules())
+    is_linear = any(isinstance(part, LinearKernel) for part in parts)
+    for factor in data.process.factors if data.process else ():
+        component, columns, _ = factor
+        if factor.has_regressors and (component in parts or (is_linear and isinstance(component, Linear))):
             regressors = data.x[..., columns[component.timed :]].detach().double().cpu()
             return positive_or(regressors.square().mean(-2).sum(-1, keepdim=True), 1.0)
     return 1.0
