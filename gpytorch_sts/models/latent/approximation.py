@@ -8,17 +8,23 @@ from torch import Tensor
 
 from ...foundation.tensors import any_true
 from ...likelihoods.family import Family
+from ...likelihoods.poisson import Poisson
 from ...processes.observations import NotDefiniteError
 from ...processes.observed import ObservedProcess
 from .evidence import Evidence, evidence
 from .existence import NO_FINITE_MODE, runs_off
 from .search import Outcome, chosen, search
+from .sparse import sparse_poisson_sites
 from .sweeps import Method, Problem, Sites, Sweep
 
 MOST_SWEEPS = 500
 """Ordinary series take 5 to 30. Long runs of zeros under large variances, and heavy tails, can take a few hundred."""
 _MOST_WARM_SWEEPS = 40
 """Earlier sites that need more are no better than none."""
+_SWEEPS_BEFORE_NEWTON = 40
+"""Newton's method costs as much as 100 to 500 sweeps, so it is for series that are far from right after these."""
+_FAR = 1e-4
+"""A series that has come closer than this will soon be there."""
 
 
 class Approximation(NamedTuple):
@@ -76,7 +82,7 @@ def approximate(
     unbounded = runs_off(problem)
     wanted = ~unbounded if warm is None else ~(unbounded | warm.converged)
     with torch.no_grad():
-        sweep, converged = search(problem, problem.first_sites(), MOST_SWEEPS, wanted)
+        sweep, converged = _solve(problem, problem.first_sites(), MOST_SWEEPS, wanted)
     if warm is not None:
         sweep = chosen(warm.converged, warm.sweep, sweep)
         converged = converged | warm.converged
@@ -91,7 +97,25 @@ def _from_earlier_sites(problem: Problem, sites: Sites | None) -> Outcome | None
     if sites is None or (sites.values.shape, sites.values.device) != (problem.y.shape, problem.y.device):
         return None
     sites = Sites(problem.where_observed(sites.values), problem.where_observed(sites.precisions, 1.0))
-    return search(problem, sites, _MOST_WARM_SWEEPS if problem.family.log_concave else 1)
+    return _solve(problem, sites, _MOST_WARM_SWEEPS if problem.family.log_concave else 1)
+
+
+def _solve(problem: Problem, sites: Sites, most_sweeps: int, wanted: Tensor | None = None) -> Outcome:
+    """A search, which hands a Poisson series over to Newton's method if it is slow."""
+    if problem.method == "laplace" or not isinstance(problem.family, Poisson):
+        return search(problem, sites, most_sweeps, wanted)
+    outcome = search(problem, sites, _SWEEPS_BEFORE_NEWTON, wanted)
+    unfinished = ~outcome.converged & outcome.sweep.distance.isfinite()
+    if wanted is not None:
+        unfinished = unfinished & wanted
+    if not any_true(unfinished):
+        return outcome
+    sites = outcome.sweep.sites
+    slow = unfinished & (outcome.sweep.distance > _FAR)
+    if any_true(slow):
+        sites = chosen(slow, sparse_poisson_sites(problem, problem.family, sites, slow), sites)
+    sweep, converged = search(problem, sites, most_sweeps, unfinished)
+    return Outcome(sweep, converged | outcome.converged)
 
 
 def require_finite_mode(unbounded: Tensor) -> None:

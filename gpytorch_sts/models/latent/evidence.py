@@ -8,7 +8,6 @@ where f has the marginals (m, v), and v = 0 for Laplace's method. The gradient m
 parameters. How much work that takes depends on the method.
 """
 
-from collections import deque
 from typing import Any, NamedTuple
 
 import torch
@@ -17,7 +16,7 @@ from torch import Tensor
 from ...foundation.tensors import any_true
 from ...processes.density import LOG_2PI
 from ...processes.smoother import Marginals
-from .extrapolation import MEMORY, mixed, mixing_weights
+from .extrapolation import fixed_point
 from .sweeps import Problem, Sites, Sweep
 
 _ADJOINT_TOLERANCE = 1e-8
@@ -107,24 +106,12 @@ def _by_implicit_differentiation(problem: Problem, sweep: Sweep) -> Evidence:
     value, rank, _ = _with_sites_held(problem, sites, smoothed)
 
     direct = _gradient(value, [before], torch.ones_like(value))[0]
-    adjoint, converged = _fixed_point(lambda u: direct + _gradient(after, [before], u)[0], direct)
+
+    def carried_back(adjoint: Tensor) -> Tensor:
+        return direct + _gradient(after, [before], adjoint)[0]
+
+    adjoint, converged = fixed_point(carried_back, direct, _MOST_ADJOINT_STEPS, _ADJOINT_TOLERANCE)
     return Evidence(value + (adjoint * (after - after.detach())).sum(-1), rank, converged[..., 0])
-
-
-def _fixed_point(function: Any, start: Tensor) -> tuple[Tensor, Tensor]:
-    """Of a linear function of ``(*batch, K)``, and for which series it was reached."""
-    guess = start
-    results: deque[Tensor] = deque(maxlen=MEMORY)
-    errors: deque[Tensor] = deque(maxlen=MEMORY)
-    usable = torch.full_like(start[..., :1], MEMORY)
-    for _ in range(_MOST_ADJOINT_STEPS):
-        results.append(function(guess))
-        errors.append(results[-1] - guess)
-        is_open = errors[-1].abs().amax(-1, keepdim=True) > _ADJOINT_TOLERANCE
-        if not any_true(is_open):
-            break
-        guess = torch.where(is_open, mixed(mixing_weights(errors, usable), list(results)), guess)
-    return guess, ~is_open
 
 
 def _gradient(outputs: Tensor, inputs: list[Tensor], weights: Tensor) -> tuple[Tensor, ...]:

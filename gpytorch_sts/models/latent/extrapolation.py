@@ -1,9 +1,12 @@
 """Anderson's acceleration of a fixed-point iteration, for each series of a batch on its own."""
 
-from collections.abc import Sequence
+from collections import deque
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
+
+from ...foundation.tensors import any_true
 
 MEMORY = 8
 """How many iterates are combined. More save few sweeps, and each takes ten numbers a row."""
@@ -38,3 +41,21 @@ def mixed(weights: Sequence[Tensor], iterates: Sequence[Tensor]) -> Tensor:
     for weight, iterate in zip(weights[:-1], iterates[:-1], strict=True):
         total.addcmul_(weight, iterate - last)
     return total
+
+
+def fixed_point(
+    function: Callable[[Tensor], Tensor], start: Tensor, most_steps: int, tolerance: float, importance: Tensor | float = 1.0
+) -> tuple[Tensor, Tensor]:
+    """Of an affine function of ``(*batch, K)``; and for which series ``(*batch, 1)`` the weighted errors are in bounds."""
+    guess = start
+    results: deque[Tensor] = deque(maxlen=MEMORY)
+    errors: deque[Tensor] = deque(maxlen=MEMORY)
+    usable = torch.full_like(start[..., :1], MEMORY)
+    for _ in range(most_steps):
+        results.append(function(guess))
+        errors.append((results[-1] - guess) * importance)
+        is_open = errors[-1].abs().amax(-1, keepdim=True) > tolerance
+        if not any_true(is_open):
+            break
+        guess = torch.where(is_open, mixed(mixing_weights(errors, usable), list(results)), guess)
+    return guess, ~is_open
