@@ -18,8 +18,7 @@ from .predictive import log_predictive_density
 class FamilyLikelihood(Parametrized, Saved, Likelihood):
     """A likelihood whose mathematics is a ``Family``. Its parameters are declared and work like a kernel's."""
 
-    size_name: ClassVar[str] = "exposure"
-    """The keyword for the size of each observation."""
+    size_name: ClassVar[str] = "exposure"  # the keyword for the size of each observation
 
     def __init__(self, *, batch_shape: Any = None, **parameters: Any) -> None:
         Likelihood.__init__(self)
@@ -27,7 +26,7 @@ class FamilyLikelihood(Parametrized, Saved, Likelihood):
         self.register_declared(parameters)
 
     def family(self, sizes: Tensor) -> Family:
-        """The mathematics, for an exposure or trials `(*batch, N or 1)` in float64. It is not public."""
+        # The mathematics, for an exposure or trials (*batch, N or 1) in float64.
         raise NotImplementedError
 
     def forward(self, function_samples: Tensor, *args: Any, **kwargs: Any) -> Distribution:

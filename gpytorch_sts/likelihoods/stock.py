@@ -123,10 +123,15 @@ def _derivative(function: Callable[[Tensor], Tensor], f: Tensor) -> Tensor:
         return torch.autograd.grad(values.sum(), signal, create_graph=recorded, materialize_grads=True)[0]
 
 
+def has_own_family(likelihood: Any) -> bool:
+    """Whether it is one of this package's, with no other ``forward`` from a subclass."""
+    return type(likelihood).forward is FamilyLikelihood.forward
+
+
 def family_of(likelihood: Any, sizes: Tensor) -> Family:
     """The mathematics of any likelihood. ``sizes (*batch, N or 1)``, in float64, are its exposure or its trials."""
     kind = type(likelihood)  # a subclass may have changed anything
-    if isinstance(likelihood, FamilyLikelihood):
+    if has_own_family(likelihood):
         return likelihood.family(sizes)
     if kind is likelihoods.GaussianLikelihood or kind is likelihoods.FixedNoiseGaussianLikelihood:
         return Gaussian(likelihood.noise.double())

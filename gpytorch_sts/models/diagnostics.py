@@ -94,14 +94,21 @@ def diagnose(observed: ObservedProcess, lags: int | None, used: Tensor | None = 
         residuals = residuals.masked_fill(used, torch.nan)
     left_out = observed.leave_one_out()
     outlier_scores = left_out.error * left_out.variance.rsqrt()
-    break_scores = observed.break_scores().expand_as(residuals)
     dtype = observed.observations.y.dtype
+    return diagnostics_of(observed, residuals.to(dtype), outlier_scores.to(dtype), lags)
+
+
+def diagnostics_of(
+    observed: ObservedProcess, residuals: Tensor, outlier_scores: Tensor, lags: int | None
+) -> Diagnostics:
+    """From the residuals and scores of each row, ``(*batch, N)``."""
+    break_scores = observed.break_scores().expand_as(residuals)
     return Diagnostics(
         observed.times.expand_as(residuals).clone(),
-        residuals.to(dtype),
-        outlier_scores.to(dtype),
-        break_scores.to(dtype),
-        *residual_tests(observed.timeline.sort(residuals), lags),
+        residuals,
+        outlier_scores,
+        break_scores.to(residuals.dtype),
+        *residual_tests(observed.timeline.sort(residuals.double()), lags),
     )
 
 

@@ -13,15 +13,19 @@ from .observed import ObservedProcess
 from .process import Process
 
 
+def flat_states_alone(process: Process, device: torch.device) -> Process:
+    """The terms that have a flat prior, without any shocks: a regression on X."""
+    flat_terms = tuple(term for term in process.terms if process.diffuse and term.flat)
+    return process._replace(terms=flat_terms).scaled(torch.zeros(1, dtype=torch.float64, device=device))
+
+
 def flat_volume(process: Process, observations: Observations) -> Tensor | None:
     """½ log |Xᵀ S⁻¹ X| up to a constant, ``(*batch,)``; or None if no loading of a flat state is being learned.
 
     S is the observations' ``noise``. It should be in each output's units, and must not depend on any parameter.
     """
-    flat_terms = tuple(term for term in process.terms if process.diffuse and term.flat)
-    if not any(term.mixing and term.mixing.flat_loadings.requires_grad for term in flat_terms):
+    regression = flat_states_alone(process, observations.x.device)
+    if not any(mixing.flat_loadings.requires_grad for mixing in regression.mixings):
         return None
     # Without any shocks, the observations' covariance given δ is S itself.
-    zero = observations.noise.new_zeros(1, dtype=torch.float64)
-    without_shocks = process._replace(terms=flat_terms).scaled(zero)
-    return ObservedProcess(without_shocks, observations).density().logdet / 2
+    return ObservedProcess(regression, observations).density().logdet / 2

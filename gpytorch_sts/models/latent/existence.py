@@ -11,6 +11,7 @@ from torch import Tensor
 
 from ...foundation.tensors import any_true
 from ...likelihoods.binomial import Binomial
+from ...processes.volume import flat_states_alone
 from .sweeps import Problem, Sweeper
 
 _MOST_STEPS = 60
@@ -59,9 +60,7 @@ def runs_off(problem: Problem) -> Tensor:
 
 def _regression(problem: Problem, sides: Tensor) -> Problem:
     zero = sides.new_zeros(1)
-    process = problem.observed.process
-    flat_terms = tuple(term for term in process.terms if term.flat)
-    without_shocks = process._replace(terms=flat_terms).scaled(zero)
+    without_shocks = flat_states_alone(problem.observed.process, sides.device)
     y = problem.where_observed(1 + sides.expand_as(problem.y), torch.nan)
     observed = problem.observed._replace(process=without_shocks).with_observations(y=y, mean=zero, noise=zero + 1)
     return Problem(observed, Binomial(zero + 2), "laplace")

@@ -44,9 +44,13 @@ def mixed(weights: Sequence[Tensor], iterates: Sequence[Tensor]) -> Tensor:
 
 
 def fixed_point(
-    function: Callable[[Tensor], Tensor], start: Tensor, most_steps: int, tolerance: float, importance: Tensor | float = 1.0
+    function: Callable[[Tensor], Tensor],
+    start: Tensor,
+    most_steps: int,
+    tolerance: float,
+    importance: Tensor | float = 1.0,
 ) -> tuple[Tensor, Tensor]:
-    """Of an affine function of ``(*batch, K)``; and for which series ``(*batch, 1)`` the weighted errors are in bounds."""
+    """Of an affine function of ``(*batch, K)``, and which series ``(*batch, 1)`` have come close enough."""
     guess = start
     results: deque[Tensor] = deque(maxlen=MEMORY)
     errors: deque[Tensor] = deque(maxlen=MEMORY)

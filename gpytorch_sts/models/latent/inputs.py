@@ -8,9 +8,10 @@ from torch import Tensor
 
 from ...foundation.arguments import as_tensor
 from ...foundation.tensors import broadcast
-from ...likelihoods.base import FamilyLikelihood
 from ...likelihoods.family import refuse, require_counts
+from ...likelihoods.stock import has_own_family
 from ..inputs import as_targets
+from .layouts import Layout
 
 
 def require_likelihood(likelihood: Any) -> None:
@@ -23,10 +24,10 @@ def require_likelihood(likelihood: Any) -> None:
         )
 
 
-def as_sizes(likelihood: Any, exposure: Any, trials: Any, y: Tensor) -> Tensor:
+def as_sizes(likelihood: Any, exposure: Any, trials: Any, y: Tensor, layout: Layout) -> Tensor:
     """Whichever of the two the likelihood takes, in float64; 1 if it is not given, and where ``y`` is missing.
 
-    The result broadcasts against ``y``.
+    The result broadcasts against the rows ``y``.
     """
     given = {name: value for name, value in (("exposure", exposure), ("trials", trials)) if value is not None}
     for name in given:
@@ -35,9 +36,7 @@ def as_sizes(likelihood: Any, exposure: Any, trials: Any, y: Tensor) -> Tensor:
         return y.new_ones(1, dtype=torch.float64)
     ((name, values),) = given.items()
     sizes = torch.atleast_1d(as_tensor(values, name)).to(y.device, torch.float64)
-    if sizes.shape == (*y.shape, 1):  # a column
-        sizes = sizes[..., 0]
-    _require_shape(sizes, name, y)
+    sizes = layout.as_rows(sizes, name, y)
 
     if name == "exposure":
         remedy = "An exposure must be positive and finite. Where there was none, mark the observation as NaN."
@@ -51,7 +50,7 @@ def as_sizes(likelihood: Any, exposure: Any, trials: Any, y: Tensor) -> Tensor:
 
 
 def _require_taken(likelihood: Any, name: str) -> None:
-    if isinstance(likelihood, FamilyLikelihood) and likelihood.size_name == name:
+    if has_own_family(likelihood) and likelihood.size_name == name:
         return
     takers = {
         "exposure": "PoissonLikelihood, NegativeBinomialLikelihood and GammaLikelihood",
@@ -60,22 +59,7 @@ def _require_taken(likelihood: Any, name: str) -> None:
     raise ValueError(f"This {type(likelihood).__name__} takes no {name}. That is for gpytorch_sts's {takers[name]}.")
 
 
-def _require_shape(sizes: Tensor, name: str, y: Tensor) -> None:
-    try:
-        fits = broadcast(sizes.shape, y.shape)[-1] == y.shape[-1]
-    except ValueError:
-        fits = False
-    if not fits:
-        raise ValueError(
-            f"{name} has the shape {tuple(sizes.shape)}, and the points have {tuple(y.shape)}. Give one value for each "
-            "point, or one for all."
-        )
-
-
-def as_values(values: Any, like: Tensor) -> Tensor:
-    """New observations in float64, one for each entry of ``like``."""
-    y = as_targets(values, "y").to(like)
-    if y.shape == (*like.shape, 1):  # a column
-        y = y[..., 0]
-    _require_shape(y, "y", like)
+def as_values(values: Any, like: Tensor, layout: Layout) -> Tensor:
+    """New observations in float64, one for each of the rows ``like``."""
+    y = layout.as_rows(as_targets(values, "y").to(like), "y", like)
     return y.expand(broadcast(y.shape, like.shape))

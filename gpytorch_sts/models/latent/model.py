@@ -18,25 +18,30 @@ from ...foundation.saving import Saved
 from ...foundation.tensors import any_true, broadcast
 from ...kernels.base import StateSpaceKernel
 from ...kernels.composite import as_state_space
+from ...kernels.outputs.base import num_tasks_of
 from ...likelihoods.additive import StudentT
 from ...likelihoods.family import Family
 from ...likelihoods.predictive import log_predictive_density
 from ...likelihoods.stock import family_of
-from ...operators.distributions import ExactNormal, covariance_of
+from ...operators.distributions import covariance_of
 from ...operators.errors import NoStateSpaceError
 from ...operators.posterior import posterior
 from ...operators.prior import PriorOperator
 from ...processes.conditional import Conditional, require_determined
 from ...processes.observed import ObservedProcess
 from ...processes.smoother import Marginals
+from ...processes.volume import flat_volume
 from ..diagnostics import Diagnostics
-from ..inputs import Expected, as_test_inputs, as_training_data
+from ..fitting.interface import Data, Score
+from ..inputs import Expected, as_test_inputs
 from ..modes import evaluating
 from ..states import States, components_of, states_of
-from .approximation import Approximation, approximate, warn_unless_converged
+from .approximation import Approximation, approximate, require_finite_mode, warn_unless_converged
+from .existence import runs_off
 from .inputs import as_sizes, as_values, require_likelihood
-from .residuals import diagnose_sites
-from .sweeps import Method, Sites, require_method_suits
+from .layouts import Layout, OneOutput, SeveralOutputs
+from .residuals import quantile_scores
+from .sweeps import Method, Problem, Sites, require_method_suits
 
 _METHODS: tuple[Method, ...] = get_args(Method)
 
@@ -52,6 +57,10 @@ class LatentGP(Saved, GP):
 
     The model keeps its own copy of the data, and takes their dtype and device. It has the attributes `covar_module`,
     `mean_module`, `likelihood`, `diffuse` and `method`.
+
+    With a `CorrelatedKernel`, a `SharedKernel` or a sum of them, the model has several outputs under one likelihood.
+    Whatever has a value for each observation then gains a last dimension for the outputs, as in
+    `MultitaskStructuralGP`: the observations, the exposure, the trials and the results.
 
     Args:
         train_x: Times `(N,)` or `(*batch, N)`, or inputs `(*batch, N, D)` with the time in the first column. Rows may
@@ -103,23 +112,24 @@ class LatentGP(Saved, GP):
             raise TypeError(f"kernel must be a kernel such as LocalLevelKernel(), not {kernel!r}.")
         require_likelihood(likelihood)
         super().__init__()
+        self.num_tasks = num_tasks_of(kernel)
         with torch.inference_mode(False):  # the model may be trained later, outside that mode
-            x, y = as_training_data(train_x, train_y, ("train_x", "train_y"), Expected.by_kernel(kernel))
+            x, y = self._layout.training_data(train_x, train_y, Expected.by_kernel(kernel))
             if not x.shape[-2]:
                 raise ValueError("train_x is empty. Give at least one row; its value in train_y may be NaN.")
-            self.mean_module = ZeroMean() if mean is None else mean
+            self.mean_module = ZeroMean() if mean is None else self._layout.mean_module(mean.to(y), x)
             self.covar_module = kernel if isinstance(kernel, StateSpaceKernel) else as_state_space(kernel)
             self.likelihood = likelihood
             self.diffuse = bool(diffuse)
             self.method = method
             self._data: tuple[Tensor, ...] = ()
             self.to(y.device, y.dtype)
-            self._data = (x, y, as_sizes(likelihood, exposure, trials, y))
+            self._data = (x, y, as_sizes(likelihood, exposure, trials, y, self._layout))
         self._check()
 
     def forward(self, x: Tensor) -> MultivariateNormal:
         """The prior of the signal at inputs `(*batch, M, D)`. A subclass may replace it, to put a network first."""
-        return self._normal(self.mean_module(x), self.covar_module(x, diffuse=self.diffuse))
+        return self._layout.normal(self._layout.mean(self.mean_module, x), self.covar_module(x, diffuse=self.diffuse))
 
     def __call__(self, x: Any) -> MultivariateNormal:
         if self.training or settings.prior_mode.on():
@@ -134,7 +144,7 @@ class LatentGP(Saved, GP):
     @property
     def train_targets(self) -> Tensor:
         """A copy of the observations."""
-        return self._data[1].clone()
+        return self._result(self._data[1].clone())
 
     # Questions about the training data
 
@@ -169,8 +179,13 @@ class LatentGP(Saved, GP):
             The results. Print them for a summary.
         """
         lags = None if lags is None else whole_number(lags, "lags", 1)
-        with self._answering():
-            return diagnose_sites(self._posterior(), lags, whole_number(seed, "seed", 0), self._dtype)
+        seed = whole_number(seed, "seed", 0)
+        with self._answering(), torch.no_grad():
+            approximation = self._posterior()
+            residuals, outliers = quantile_scores(approximation, seed)
+            return self._layout.diagnostics(
+                approximation.gaussian, residuals.to(self._dtype), outliers.to(self._dtype), lags
+            )
 
     def weights(self) -> Tensor:
         r"""Under Student's t, how much each observation counts: about 1 for an ordinary one, and near 0 for an outlier.
@@ -189,7 +204,7 @@ class LatentGP(Saved, GP):
                     "Use diagnostics().outlier_scores."
                 )
             weights = problem.family.expected_weight(problem.y, *approximation.sweep.marginals)
-            return problem.where_observed(weights, torch.nan).to(self._dtype)
+            return self._result(problem.where_observed(weights, torch.nan))
 
     # Questions about the signal
 
@@ -208,7 +223,7 @@ class LatentGP(Saved, GP):
         with self._answering():
             mean, conditional = self._mean_and_conditional(x)
             shift, covariance = posterior(conditional)
-            return self._normal((mean + shift).to(covariance.dtype), covariance)
+            return self._layout.normal((mean + shift).to(covariance.dtype), covariance)
 
     def decompose(self, x: Any) -> dict[str, MultivariateNormal]:
         """The posterior of each component of the signal. Their means add up to that of `predict`.
@@ -222,7 +237,7 @@ class LatentGP(Saved, GP):
         with self._answering():
             mean, conditional = self._mean_and_conditional(x)
             parts = components_of(conditional, None if isinstance(self.mean_module, ZeroMean) else mean)
-        return {name: self._normal(part.loc, part.lazy_covariance_matrix) for name, part in parts.items()}
+        return {name: self._layout.normal(part.loc, part.lazy_covariance_matrix) for name, part in parts.items()}
 
     def states(self, x: Any, filtered: bool = False) -> States:
         """The hidden states, such as levels, slopes and regression coefficients, on the scale of the signal.
@@ -236,7 +251,8 @@ class LatentGP(Saved, GP):
             The states' `names`, and their `mean`, `variance` and `stddev`, each `(*batch, M, d)`.
         """
         with self._answering():
-            return states_of(self._mean_and_conditional(x)[1], filtered, self._dtype)
+            _, conditional = self._mean_and_conditional(x)
+            return states_of(conditional._replace(x=self._layout.once_an_input(conditional.x)), filtered, self._dtype)
 
     # Questions about new observations
 
@@ -254,7 +270,7 @@ class LatentGP(Saved, GP):
         with self._answering():
             mean, variance = self._marginals(x)
             family = self._family_at(torch.zeros_like(mean), exposure, trials)
-            return family.expected_value(*family.broadcast(mean, variance)).to(self._dtype)
+            return self._result(family.expected_value(*family.broadcast(mean, variance)))
 
     def sample(self, x: Any, count: int, *, exposure: Any = None, trials: Any = None) -> Tensor:
         """Joint paths of new observations, from torch's global generator. Their quantiles give intervals.
@@ -276,7 +292,7 @@ class LatentGP(Saved, GP):
             family = self._family_at(torch.zeros_like(mean), exposure, trials)
             (mean,) = family.broadcast(mean)
             signals = mean + conditional.sample(mean.shape[:-1], count).movedim(-1, 0)
-            return family.sample(signals).to(self._dtype)
+            return self._result(family.sample(signals))
 
     def log_predictive_density(self, x: Any, y: Any, *, exposure: Any = None, trials: Any = None) -> Tensor:
         r"""$\log \int p(y \mid f) \, q(f) \, df$ for each new observation on its own, with $q$ the posterior.
@@ -293,11 +309,30 @@ class LatentGP(Saved, GP):
         with self._answering():
             self._require_noise_everywhere()
             mean, variance = self._marginals(x)
-            y = as_values(y, mean)
+            y = as_values(y, mean, self._layout)
             family = self._family_at(y, exposure, trials)
             family.check(y, "y")
             densities = log_predictive_density(family, *family.broadcast(family.filled(y), mean, variance))
-            return densities.masked_fill(y.isnan(), torch.nan).to(self._dtype)
+            return self._result(densities.masked_fill(y.isnan(), torch.nan))
+
+    # What fit asks
+
+    def fit_data(self) -> Data:
+        # Each observation on the scale of the signal. A series that no parameters could fit is refused here.
+        problem = Problem(*self._description())
+        require_finite_mode(runs_off(problem)[..., 0])
+        x = self._layout.once_an_input(problem.observed.observations.x)
+        signal = problem.where_observed(problem.family.guess(problem.y), torch.nan)
+        return Data(x, self._layout.from_rows(signal), problem.observed.process, self.num_tasks is not None)
+
+    def fit_score(self) -> Score:
+        # It is NaN for a series whose sites have not converged, so that the optimiser steps back.
+        approximation = self._approximation()
+        log_likelihood, rank, converged = approximation.evidence()
+        observed = approximation.problem.observed
+        zero = log_likelihood.new_zeros(1)
+        volume = flat_volume(observed.process, observed.observations._replace(mean=zero, noise=zero + 1))
+        return Score(log_likelihood.masked_fill(~converged, torch.nan), rank, volume)
 
     # Saving and casting
 
@@ -361,11 +396,15 @@ class LatentGP(Saved, GP):
         return _marginals_of(*self._mean_and_conditional(x))
 
     def _family_at(self, y: Tensor, exposure: Any, trials: Any) -> Family:
-        family = family_of(self.likelihood, as_sizes(self.likelihood, exposure, trials, y))
+        family = family_of(self.likelihood, as_sizes(self.likelihood, exposure, trials, y, self._layout))
         return family.part(slice(1)) if self._has_fixed_noise else family
 
-    def _normal(self, mean: Tensor, covariance: Any) -> MultivariateNormal:
-        return ExactNormal(mean, covariance)
+    @property
+    def _layout(self) -> Layout:
+        return OneOutput() if self.num_tasks is None else SeveralOutputs(self.num_tasks)
+
+    def _result(self, rows: Tensor) -> Tensor:
+        return self._layout.from_rows(rows).to(self._dtype)
 
     @contextmanager
     def _answering(self) -> Iterator[None]:

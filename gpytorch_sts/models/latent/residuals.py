@@ -1,27 +1,14 @@
-"""Diagnostics for observations that are not Gaussian."""
+"""Residuals for observations that are not Gaussian."""
 
 import torch
 from torch import Tensor
 
 from ...likelihoods.predictive import quantile_residuals
 from ...processes.smoother import Marginals
-from ..diagnostics import Diagnostics, residual_tests
 from .approximation import Approximation
 
 
 @torch.no_grad()
-def diagnose_sites(approximation: Approximation, lags: int | None, seed: int, dtype: torch.dtype) -> Diagnostics:
-    gaussian = approximation.gaussian
-    residuals, outlier_scores = quantile_scores(approximation, seed)
-    return Diagnostics(
-        gaussian.times.expand_as(residuals).clone(),
-        residuals.to(dtype),
-        outlier_scores.to(dtype),
-        gaussian.break_scores().expand_as(residuals).to(dtype),
-        *residual_tests(gaussian.timeline.sort(residuals), lags),
-    )
-
-
 def quantile_scores(approximation: Approximation, seed: int) -> tuple[Tensor, Tensor]:
     """The quantile residual ``(*batch, N)`` of each observation: given the earlier sites, and given all the others."""
     gaussian = approximation.gaussian
@@ -30,10 +17,11 @@ def quantile_scores(approximation: Approximation, seed: int) -> tuple[Tensor, Te
     uniform = torch.rand(y.shape, generator=generator, dtype=torch.float64, device="cpu").to(y.device)
 
     def scores(marginals: Marginals, undefined: Tensor) -> Tensor:
-        mean, variance = (moment.masked_fill(undefined, 0.0) for moment in _without_own_site(approximation, marginals))
-        return quantile_residuals(approximation.problem.family, y, mean, variance, uniform).masked_fill(
-            undefined, torch.nan
-        )
+        mean, variance = _without_own_site(approximation, marginals)
+        mean = mean.masked_fill(undefined, 0.0)
+        variance = variance.masked_fill(undefined, 1.0)
+        residuals = quantile_residuals(approximation.problem.family, y, mean, variance, uniform)
+        return residuals.masked_fill(undefined, torch.nan)
 
     filtered = gaussian.smoother().filtered(approximation.sites.values)
     given_earlier = scores(filtered, gaussian.standardized_errors().isnan())

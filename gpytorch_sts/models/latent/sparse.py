@@ -28,10 +28,12 @@ _INNER_STEPS = 4
 """With fewer, Newton's method takes more steps, and more do not help."""
 _TOLERANCE = 1e-10
 """Of the relative change in a precision that matters."""
+_ROUNDING = 1e-7
+"""Changes this small that no longer shrink are rounding."""
 _RESPONSE = 0.5
 """c / v, at its largest. Raising all precisions alike gives 1/4 for a random walk, and 3/8 for a smooth trend."""
 _NEGLIGIBLE = 0.01
-"""The share W v that a site has in its posterior precision, times the number of rows, below which it may move freely."""
+"""A site may move freely while its share W v of the posterior precision, times the number of rows, is below this."""
 _LEAST_LOG_PRECISION = -300.0
 """The square of its variance is still finite."""
 
@@ -42,6 +44,7 @@ def sparse_poisson_sites(problem: Problem, family: Poisson, sites: Sites, wanted
     prior_mean = problem.observed.observations.mean
     smoother = problem.gaussian(sites).with_observations(mean=prior_mean.new_zeros(1)).smoother()
     log_precisions = sites.precisions.log()
+    length = torch.full_like(log_precisions[..., :1], torch.inf)
     for _ in range(_MOST_STEPS):
         linear = _Linearisation(smoother, log_precisions)
         expansion_point = log_precisions - family.log_exposure - linear.variance / 2
@@ -53,7 +56,10 @@ def sparse_poisson_sites(problem: Problem, family: Poisson, sites: Sites, wanted
         negligible = (_NEGLIGIBLE / problem.count / linear.variance).log()
         moved = _within_reach(log_precisions, step, negligible)
         change = (moved.exp() - linear.precisions) / torch.maximum(linear.precisions, negligible.exp())
-        wanted = wanted & (change.abs().amax(-1, keepdim=True) > _TOLERANCE)
+        earlier_length = length
+        length = change.abs().amax(-1, keepdim=True)
+        is_rounding = (length < _ROUNDING) & (length >= earlier_length)
+        wanted = wanted & (length > _TOLERANCE) & ~is_rounding
         if not any_true(wanted):
             break
         log_precisions = torch.where(wanted, moved, log_precisions)

@@ -35,18 +35,26 @@ class MultitaskDiagnostics(Diagnostics):
 @torch.no_grad()
 def diagnose_outputs(observed: ObservedProcess, left_out: LeftOut, outputs: int, lags: int | None) -> Diagnostics:
     """A residual is the error of an output given all earlier times, and the outputs before it at its own time."""
+    outlier_scores = left_out.error * left_out.variance.rsqrt()
+    dtype = observed.observations.y.dtype
+    return by_output(observed, observed.standardized_errors().to(dtype), outlier_scores.to(dtype), outputs, lags)
+
+
+def by_output(
+    observed: ObservedProcess, residuals: Tensor, outlier_scores: Tensor, outputs: int, lags: int | None
+) -> Diagnostics:
+    """From the residuals and scores of the process's rows, ``(*batch, N × T)``."""
     x = observed.observations.x[..., ::outputs, :]
     timeline = observed.process.timeline(x)
-    residuals = observed.standardized_errors().unflatten(-1, (-1, outputs))
-    outlier_scores = (left_out.error * left_out.variance.rsqrt()).unflatten(-1, (-1, outputs))
+    residuals = residuals.unflatten(-1, (-1, outputs))
+    outlier_scores = outlier_scores.unflatten(-1, (-1, outputs))
     break_scores = _break_scores(observed, x, outputs).expand_as(residuals)
-    dtype = observed.observations.y.dtype
     return MultitaskDiagnostics(
         observed.process.times(x).expand(residuals.shape[:-1]).clone(),
-        residuals.to(dtype),
-        outlier_scores.to(dtype),
-        break_scores.to(dtype),
-        *residual_tests(timeline.sort(residuals, -2).movedim(-1, -2), lags),
+        residuals,
+        outlier_scores,
+        break_scores.to(residuals.dtype),
+        *residual_tests(timeline.sort(residuals.double(), -2).movedim(-1, -2), lags),
     )
 
 
