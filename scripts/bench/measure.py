@@ -13,11 +13,19 @@ import gpytorch
 import numpy as np
 import torch
 
+_TURNS = 3
+_TIMED_ONCE = 3.0
+"""Seconds. A call that takes longer varies little, and is not repeated."""
+
 
 class Cost(NamedTuple):
     seconds: float
     megabytes: float
     """The peak above what the process held before. NaN except on Linux."""
+
+    def __str__(self) -> str:
+        duration = f"{self.seconds:,.1f} s" if self.seconds >= 1 else f"{self.seconds * 1e3:.3g} ms"
+        return duration if np.isnan(self.megabytes) else f"{duration}, {self.megabytes:,.0f} MB"
 
 
 class Race(NamedTuple):
@@ -35,7 +43,8 @@ def _status(field: str) -> float:
 def once(function: Callable[[], Any]) -> tuple[Any, Cost]:
     """The result and the cost of one call."""
     gc.collect()
-    linux, before = sys.platform == "linux", np.nan
+    linux = sys.platform == "linux"
+    before = np.nan
     if linux:
         ctypes.CDLL(None).malloc_trim(0)
         Path("/proc/self/clear_refs").write_text("5")
@@ -48,22 +57,19 @@ def once(function: Callable[[], Any]) -> tuple[Any, Cost]:
 def costs(*functions: Callable[[], Any], seconds: float = 1.0) -> list[Cost]:
     """Median times of warm functions. They take turns, so that a change in the machine's speed hits all alike."""
     first = [once(function)[1] for function in functions]
-    times: list[list[float]] = [[] for _ in functions]
-    for _ in range(3 if max(cost.seconds for cost in first) < 5 else 2):
-        for function, cost, own in zip(functions, first, times, strict=True):
-            for _ in range(max(1, round(seconds / 3 / cost.seconds))):
+    times = [[cost.seconds] for cost in first]
+    for _ in range(_TURNS):
+        for function, cost, of_function in zip(functions, first, times, strict=True):
+            repeats = max(1, round(seconds / _TURNS / cost.seconds)) if cost.seconds < _TIMED_ONCE else 0
+            for _ in range(repeats):
                 start = time.perf_counter()
                 function()
-                own.append(time.perf_counter() - start)
-    return [Cost(statistics.median(own), cost.megabytes) for own, cost in zip(times, first, strict=True)]
+                of_function.append(time.perf_counter() - start)
+    return [Cost(statistics.median(seconds), cost.megabytes) for seconds, cost in zip(times, first, strict=True)]
 
 
 def report(work: str, ours: Cost, peer: str, theirs: Cost) -> None:
-    print(
-        f"| {work} | {peer} | {ours.seconds * 1e3:,.1f} ms, {ours.megabytes:,.0f} MB "
-        f"| {theirs.seconds * 1e3:,.1f} ms, {theirs.megabytes:,.0f} MB | {theirs.seconds / ours.seconds:,.1f}× |",
-        flush=True,
-    )
+    print(f"| {work} | {peer} | {ours} | {theirs} | {theirs.seconds / ours.seconds:,.1f}× |", flush=True)
 
 
 def run(work: str, race: Race) -> None:
@@ -90,11 +96,9 @@ class StockGP(gpytorch.models.ExactGP):
 
 def stepper(model: StockGP, backward: bool = True) -> Callable[[], float]:
     """A function that runs GPyTorch's own loss, and ``backward()`` if asked, and returns the log-likelihood."""
-    mll, x, y = (
-        gpytorch.mlls.ExactMarginalLogLikelihood(model.likelihood, model),
-        *model.train_inputs,
-        model.train_targets,
-    )
+    mll = gpytorch.mlls.ExactMarginalLogLikelihood(model.likelihood, model)
+    (x,) = model.train_inputs
+    y = model.train_targets
 
     def step() -> float:
         with torch.set_grad_enabled(backward):
