@@ -15,6 +15,7 @@ import torch
 import gpytorch_sts as sts
 from gpytorch_sts.engines import sequential
 from gpytorch_sts.engines.sequential.machine import compiler
+from gpytorch_sts.engines.sequential.machine.arguments import Blueprint, Scratch
 from gpytorch_sts.engines.sequential.machine.views import strips
 from tests.tools import close
 
@@ -38,14 +39,18 @@ def test_threads_follow_torch_and_forked_workers_do_not_hang():
         assert list(loader) == [alone, alone]
 
 
-def fill(group, out):
+def scratch():
+    return [Scratch(Blueprint((torch.zeros(1).numpy(),), []))]
+
+
+def fill(group, work, out):
     out[group] = group
 
 
 def test_code_is_compiled_where_no_cache_can_be_written():
     out = torch.zeros(3).numpy()
     with mock.patch.object(numba.core.caching.CacheImpl, "_locator_classes", []):
-        compiler.Loop(fill)(3, [out])
+        compiler.Loop(fill)(3, scratch(), out)
     assert out.tolist() == [0, 1, 2]
 
 
@@ -59,7 +64,7 @@ def test_a_change_to_any_file_of_the_engine_gives_the_machine_code_another_name(
     assert len(set(digests)) == len(digests) > 20
 
     with mock.patch.object(numba.config, "CACHE_DIR", str(tmp_path / "cache")):
-        compiler.Loop(fill)(1, [torch.zeros(1).numpy()])
+        compiler.Loop(fill)(1, scratch(), torch.zeros(1).numpy())
     names = [path.name for path in (tmp_path / "cache").rglob("*.nb?")]
     assert names and all(digests[0] in name for name in names)
 
@@ -76,8 +81,8 @@ def test_without_numba_the_scan_engine_takes_over_and_says_so():
 
 @pytest.mark.skipif(not os.getenv("NUMBA_BOUNDSCHECK"), reason="runs with scripts/test.sh --bounds")
 def test_the_bounds_checks_cover_the_lanes():
-    def past_the_end(group, row):
+    def past_the_end(group, work, row):
         strips(row)[1] = 0.0
 
     with pytest.raises(IndexError):
-        compiler.Loop(past_the_end)(1, [torch.zeros(12).numpy()])
+        compiler.Loop(past_the_end)(1, scratch(), torch.zeros(12).numpy())

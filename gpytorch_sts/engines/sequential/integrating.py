@@ -16,8 +16,8 @@ from .layouts import COST_OF_A_STEP, lanes_for, one_by_one, series_stretches
 from .loops.collapsing import INFORMATION, PIVOT, REACH, VARIANCE, collapse, collapse_adjoint
 from .loops.data import Addresses
 from .packing import Packed, batched_tensor, flat_array
-from .runs import Run, gradient_needs
-from .starts import first_pairs, first_pairs_adjoint, in_lanes, sum_seeds
+from .runs import NOTHING_ADDED, Run, gradient_needs
+from .starts import first_pairs, in_lanes, start_of, sum_seeds
 from .whitening import whiten
 from .windows import Filtered
 
@@ -46,7 +46,8 @@ class _Head:
         self.pairs = first_pairs(system, run)
         flat_columns = packed.size + count + np.arange(len(flat_states))
         self.pairs["lanes"][:, flat_states, flat_columns] = in_lanes(flat.sizes, 1, run)[:, self.kept]
-        run.filter(self.pairs, run.all_segments)
+        self.added = start_of(system)
+        run.filter(self.pairs, run.all_segments, self.added)
 
         layout = run.layout
         shapes = [
@@ -74,13 +75,13 @@ class _Head:
         """Carry the gradient in the collapsed ``pairs`` back to the start. ``sums`` is as in ``Seeds``."""
         run = self.run
         layout = run.layout
-        record = layout.record(True, zeroed=True)
+        record = layout.record(zeroed=True)
         mixing = layout.zeros(layout.groups, run.model.columns, layout.width)
         collapse_adjoint(
             layout.groups, run.works, run.model, run.history.record, self.solutions, sums, pairs, mixing, record
         )
         sums["lanes"][:, 0] = 0.0  # the seeds of the squares are in the record now
-        run.undo(pairs, run.all_segments, run.no_seeds()._replace(sums=sums, record=record), gradients)
+        run.undo(pairs, run.all_segments, self.added, run.no_seeds._replace(sums=sums, record=record), gradients)
 
 
 def _shortest_head(packed: Packed, system: System, flat: Flat, count: int, ends: np.ndarray) -> _Head:
@@ -106,7 +107,7 @@ def integrate(system: System, targets: Tensor, flat: Flat | None) -> Terms:
     tail = None
     rank = np.zeros(packed.series)
     if flat is None:
-        tail = Filtered(packed, 0, ends, count, needs, partial(first_pairs, system))
+        tail = Filtered(packed, 0, ends, count, needs, partial(first_pairs, system), start_of(system))
         sums = tail.sums()
     else:
         head = _shortest_head(packed, system, flat, count, ends)
@@ -117,27 +118,27 @@ def integrate(system: System, targets: Tensor, flat: Flat | None) -> Terms:
         sums[:, 0] -= 2 * (np.log(flat_array(flat.sizes, batch, 1)[:, head.kept]) * head.seen).sum(-1)
         if head.length < ends.max(initial=0):
             start = partial(Run.adopt, pairs=head.pairs)
-            tail = Filtered(packed, np.minimum(ends, head.length), ends, count, needs, start, head.run.layout.lanes)
+            first = np.minimum(ends, head.length)
+            tail = Filtered(packed, first, ends, count, needs, start, NOTHING_ADDED, head.run.layout.lanes)
             sums += tail.sums()[:, : columns.stop]
 
     def in_torch(system: System, targets: Tensor) -> Terms:
         return diffuse.integrate(scan.whiten, system, targets, flat)
 
     results = batched_tensor(sums[:, columns].copy(), batch), batched_tensor(sums[:, 0].copy(), batch)
-    derivative = Derivative(packed.learned, partial(_adjoint, system, head, tail), in_torch, (system, targets))
+    derivative = Derivative(packed.learned, partial(_adjoint, head, tail), in_torch, (system, targets))
     squares, logdet = differentiable(results, derivative)
     return Terms(squares, logdet, batched_tensor(rank, batch))
 
 
-def _adjoint(system: System, head: _Head | None, tail: Filtered | None, *of_results: Tensor | None) -> Gradients:
+def _adjoint(head: _Head | None, tail: Filtered | None, *of_results: Tensor | None) -> Gradients:
     runs = [part.run for part in (head, tail) if part is not None]
     ledger = runs[-1].new_ledger()
     if tail is None:
         pairs = runs[0].new_pairs()
     else:
-        pairs = tail.undo(tail.run.no_seeds()._replace(sums=sum_seeds(tail.run, *of_results)), ledger.addresses)
+        pairs = tail.undo(tail.run.no_seeds._replace(sums=sum_seeds(tail.run, *of_results)), ledger.addresses)
     if head is not None:
         pairs = head.run.adopt(pairs)
         head.undo(pairs, sum_seeds(head.run, *of_results), ledger.addresses)
-    first_pairs_adjoint(system, runs[0], pairs, ledger.addresses)
     return ledger.totals()

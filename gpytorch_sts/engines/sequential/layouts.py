@@ -1,7 +1,8 @@
 """Which series and points share the lanes of the loops, and the arrays that go with that choice."""
 
+import functools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +10,7 @@ import torch
 
 from ...foundation.limits import WORKING_SET
 from .loops.data import ACCOUNT, FIRST, SERIES, STOP, Functional, Places, Record, Room, Rows, Staged, Work
+from .machine.arguments import CACHE_LINE, Blueprint, Scratch, address_of
 from .machine.lanes import WIDTH
 from .machine.views import NUMBERS
 from .packing import Packed
@@ -23,8 +25,6 @@ COST_OF_A_STEP = 30
 """What a step costs however small its pair is, counted in entries of that."""
 _WORK_PER_THREAD = 1_500_000
 """Entries of pairs, over all steps. Below this, starting a thread costs more than it saves."""
-_CACHE_LINE = 64
-"""Bytes. A strip that straddles two lines takes twice as long to load."""
 
 
 def whole_strips(count: int) -> int:
@@ -100,63 +100,78 @@ class Layout(NamedTuple):
         steps = self.groups * self.lanes * self.segments * self.segment
         return min(max(1, self.groups), threads_for(steps, self.size, self.width))
 
-    def arrays(self, shapes: Sequence[tuple[int, ...]], zeroed: bool = True) -> Iterator[np.ndarray]:
+    def arrays(self, shapes: Sequence[tuple[int, ...]], zeroed: bool = True) -> list[np.ndarray]:
         """Arrays of numbers in this layout, each of which starts on a cache line."""
         number = NUMBERS[self.lanes]
         sizes = [whole_strips(math.prod(shape) * self.lanes) for shape in shapes]
         memory = (np.zeros if zeroed else np.empty)(sum(sizes) + WIDTH)
-        offset = -memory.__array_interface__["data"][0] % _CACHE_LINE
+        offset = -address_of(memory) % CACHE_LINE
+        arrays = []
         for shape, size in zip(shapes, sizes, strict=True):
-            yield np.ndarray(shape, number, memory, offset)
+            arrays.append(np.ndarray(shape, number, memory, offset))
             offset += 8 * size
+        return arrays
 
     def zeros(self, *shape: int) -> np.ndarray:
-        return next(self.arrays([shape]))
+        return self.arrays([shape])[0]
 
-    def record(self, kept: bool, zeroed: bool) -> Record:
-        """Of every point, or else of none."""
-        steps = (self.groups * kept, self.segments, self.segment)
+    def record(self, zeroed: bool) -> Record:
+        """Of every point."""
+        steps = (self.groups, self.segments, self.segment)
         return Record(*self.arrays([(*steps, self.width), steps, steps], zeroed))
 
-    def work(self, packed: Packed, taped: bool) -> Work:
-        """The scratch memory of one thread."""
-        segment = self.segment
-        row = (self.width,)
-        staged = [
-            (segment, packed.step_slots.count),
-            (max(segment, 2) if packed.point_slots.longest > 1 else 1, packed.point_slots.count),
-            (1, packed.start_slots.count),
-            (segment, self.width),
-        ]
-        room = (whole_strips(self.size), self.width)
-        shapes = [
-            *staged,
-            *staged,
-            *[row] * (len(Rows._fields) + 4),
-            room,
-            room if self.lanes == 1 else (0, 0),
-            (segment,),
-            (self.size * bool(len(packed.pattern.stationary)), self.width),
-            (1, *self.pair),
-            *[(segment, self.width), (segment,), (segment,)],
-        ]
-        new = self.arrays(shapes).__next__
-        values = Staged(new(), new(), new(), new())
-        gradients = Staged(new(), new(), new(), new())
-        rows = Rows(*[new() for _ in Rows._fields])
-        rows.in_state["lanes"][: self.size] = 1.0
-        used = np.zeros((2, self.size + 2), np.int64)
-        loading = Functional(new(), used[0], new())
-        readout = Functional(new(), used[1], new())
-        room_for_products = Room(new(), new(), rows.in_state)
-        by_lane = np.zeros((3, self.lanes, segment), np.int64)
-        single = np.zeros((2, self.lanes, 1), np.int64)
-        by_step = np.zeros((2, segment), np.int64)
-        places = Places(by_lane[0], by_lane[1], by_lane[2], single[0], single[1], by_step[0], by_step[1], new())
-        stationary = new()
-        state = new()
-        tape = next(self.arrays([(segment + 1, *self.pair)], zeroed=False)) if taped else state
-        record = Record(new(), new(), new())
-        return Work(
-            places, values, gradients, loading, readout, stationary, rows, room_for_products, state, tape, record
+    def works(self, packed: Packed, tapes: int) -> list[Scratch]:
+        """The ``Work`` of each thread, with no tape, that of the filter, or also that of the smoother."""
+        slots = (packed.step_slots.count, packed.point_slots.count, packed.start_slots.count)
+        varies = packed.point_slots.longest > 1
+        has_stationary = len(packed.pattern.stationary) > 0
+        blueprint = _blueprint(self.lanes, self.size, self.width, self.segment, slots, varies, has_stationary, tapes)
+        return [Scratch(blueprint) for _ in range(self.threads)]
+
+
+@functools.lru_cache(maxsize=128)
+def _blueprint(
+    lanes: int, size: int, width: int, segment: int, slots: tuple[int, ...], varies: bool, stationary: bool, tapes: int
+) -> Blueprint:
+    def numbers(*shape: int) -> np.ndarray:
+        return np.empty(shape, NUMBERS[lanes])
+
+    def integers(*shape: int) -> np.ndarray:
+        return np.empty(shape, np.int64)
+
+    def staged() -> Staged:
+        points = max(segment, 2) if varies else 1
+        of_steps, of_points, of_start = slots
+        return Staged(
+            numbers(segment, of_steps), numbers(points, of_points), numbers(1, of_start), numbers(segment, width)
         )
+
+    def functional() -> Functional:
+        return Functional(weights=numbers(width), used=integers(size + 2), offset=numbers(width))
+
+    places = Places(
+        points=integers(lanes, segment),
+        counted=integers(lanes, segment),
+        rows=integers(lanes, segment),
+        origin=integers(lanes, 1),
+        readouts=integers(lanes, 1),
+        step_rows=integers(segment),
+        moves=integers(segment),
+        observed=numbers(segment),
+    )
+    rows = Rows(*(numbers(width) for _ in Rows._fields))
+    work = Work(
+        places=places,
+        values=staged(),
+        gradients=staged(),
+        loading=functional(),
+        readout=functional(),
+        stationary=numbers(size if stationary else 0, width),
+        rows=rows,
+        room=Room(numbers(whole_strips(size), width), numbers(whole_strips(size) * (lanes == 1), width), rows.in_state),
+        state=numbers(1, size + 1, width),
+        tape=numbers((segment + 1) * (tapes >= 1), size + 1, width),
+        smoother_tape=numbers((segment + 1) * (tapes >= 2), size + 1, width),
+        record=Record(numbers(segment, width), numbers(segment), numbers(segment)),
+    )
+    return Blueprint(work, left_as_is=[work.tape, work.smoother_tape, *work.record])

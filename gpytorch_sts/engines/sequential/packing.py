@@ -1,5 +1,6 @@
 """A system as the compiled loops read it: sparse patterns, and the addresses of the tensors that hold the values."""
 
+import ctypes
 import functools
 import math
 from collections.abc import Sequence
@@ -13,6 +14,7 @@ from ..system import Matrix, System
 from .loops.data import NOISE_SLOT, ZERO_SLOT, Addresses
 from .patterns import Entries, Outline, structure_of
 
+_NUMBERS = (int, float, np.number)
 _SHORT_TABLE = 64
 """A constant table of no more steps is searched for anything but zeros. Some rotations turn out to have no sine."""
 
@@ -21,10 +23,11 @@ def flat_array(tensor: Tensor, batch: Sequence[int], dims: int, dtype: Any = np.
     """A contiguous array with one batch dimension before the last ``dims``. It has length 1 if all series share."""
     array = tensor.numpy(force=True)
     shape = array.shape[array.ndim - dims :]
-    if math.prod(array.shape[: array.ndim - dims]) != 1 and array.shape != (*batch, *shape):
-        array = np.broadcast_to(array, (*batch, *shape))
     count = math.prod(array.shape[: array.ndim - dims])
-    return np.require(array, dtype, ["C", "W"]).reshape(count, *shape)
+    if count != 1 and array.shape != (*batch, *shape):
+        array = np.broadcast_to(array, (*batch, *shape)).copy()
+        count = math.prod(batch)
+    return np.ascontiguousarray(array, dtype).reshape(count, *shape)
 
 
 def batched_tensor(array: np.ndarray, batch: Sequence[int]) -> Tensor:
@@ -32,41 +35,63 @@ def batched_tensor(array: np.ndarray, batch: Sequence[int]) -> Tensor:
     return torch.from_numpy(array.reshape((*batch, *array.shape[1:])))
 
 
-class _Source(NamedTuple):
-    """A tensor ``(*batch, steps or points, *shape)``, and the first of the slots that it fills."""
+class _Learned(NamedTuple):
+    """A tensor ``(*batch, *shape)`` that needs a gradient, and its first slot."""
 
     tensor: Tensor
     slot: int
-    length: int
+    slots: int
     shape: tuple[int, ...]
+    """The first dimension is that of the steps or points."""
 
 
 class _Slots:
-    """Gives each distinct value its place in one of the staged tables."""
+    """Gives each distinct value its place in one of the staged tables, and notes where the value is in memory."""
 
-    def __init__(self, first: int = 0) -> None:
+    def __init__(self, batch: torch.Size, memory: list[Any], first: int = 0) -> None:
         self.count = first
-        self.sources: list[_Source] = []
-        self.numbers: dict[float, int] = {}
-        self.learned: list[tuple[int, int]] = []
+        self.addresses: list[int] = []
+        """The rows of a table of ``Addresses``, one after the other."""
+        self.lengths: set[int] = {1}
+        self.learned: list[_Learned] = []
+        self._batch = batch
+        self._memory = memory
+        self._of_numbers: dict[float, int] = {}
         self._of_tensors: dict[int, int] = {}
 
     def of_number(self, number: float) -> int:
-        if number not in self.numbers:
-            self.numbers[number] = self.count
+        slot = self._of_numbers.get(number)
+        if slot is None:
+            slot = self._of_numbers[number] = self.count
             self.count += 1
-        return self.numbers[number]
+            self._memory.append(ctypes.c_double(number))
+            self.addresses += _address_row(slot, 1, ctypes.addressof(self._memory[-1]), 1, 1)
+        return slot
 
     def of_tensor(self, tensor: Tensor, dims: int = 0) -> int:
         """``dims`` is the number of dimensions after that of the steps or points."""
         slot = self._of_tensors.get(id(tensor))
-        if slot is None:
-            slot = self._of_tensors[id(tensor)] = self.count
-            length, *shape = tensor.shape[-dims - 1 :] or (1,)
-            self.sources.append(_Source(tensor, slot, length, tuple(shape)))
-            self.count += math.prod(shape)
-            if tensor.requires_grad and torch.is_grad_enabled():
-                self.learned.append((slot, self.count - slot))
+        if slot is not None:
+            return slot
+        slot = self._of_tensors[id(tensor)] = self.count
+        whole_shape = tuple(tensor.shape)
+        batch = whole_shape[: -dims - 1]
+        shape = whole_shape[-dims - 1 :] or (1,)
+        count = math.prod(shape[1:])
+        self.count += count
+        self.lengths.add(shape[0])
+        if tensor.requires_grad and torch.is_grad_enabled():
+            self.learned.append(_Learned(tensor, slot, count, shape))
+
+        values = tensor.detach()
+        series = math.prod(batch)
+        if series != 1 and batch != self._batch:
+            values = values.expand(*self._batch, *shape)
+            series = self._batch.numel()
+        if values.dtype != torch.float64 or not values.is_contiguous():
+            values = values.double().contiguous()
+        self._memory.append(values)
+        self.addresses += _address_row(slot, count, values.data_ptr(), series, shape[0])
         return slot
 
     def entries(self, blocks: Sequence[tuple[int, Matrix]], skips_zeros: bool = False) -> Entries:
@@ -74,29 +99,25 @@ class _Slots:
         single = []
         dense = []
         for corner, matrix in blocks:
-            if isinstance(matrix, Tensor):
-                dense.append((corner, matrix.shape[-1], self.of_tensor(matrix, 2)))
+            if not isinstance(matrix, (list, tuple)):
+                dense.append((corner, matrix.shape[-1], self.of_tensor(matrix, 2)))  # type: ignore[union-attr, arg-type]
                 continue
             for i, row in enumerate(matrix, corner):
                 for j, entry in enumerate(row, corner):
-                    if type(entry) is int or type(entry) is float or not isinstance(entry, Tensor):
+                    if isinstance(entry, _NUMBERS):
                         if entry:
-                            single.append((i, j, self.of_number(entry)))
+                            single.append((i, j, self.of_number(entry)))  # type: ignore[arg-type]
                     elif not (skips_zeros and i < j and _is_constant_zero(entry)):
                         single.append((i, j, self.of_tensor(entry)))
-        return Entries(tuple(single), tuple(dense), tuple(self.learned))
+        return Entries(tuple(single), tuple(dense), tuple([(slot, count) for _, slot, count, _ in self.learned]))
 
     @property
     def longest(self) -> int:
-        return max([source.length for source in self.sources], default=1)
+        return max(self.lengths)
 
 
 def _is_constant_zero(entry: Tensor) -> bool:
     return not entry.requires_grad and entry.dim() == 1 and len(entry) <= _SHORT_TABLE and not any(entry.tolist())
-
-
-def _address(array: np.ndarray) -> int:
-    return array.ctypes.data
 
 
 def _address_row(slot: int, count: int, address: int, series: int, length: int) -> tuple[int, ...]:
@@ -104,8 +125,18 @@ def _address_row(slot: int, count: int, address: int, series: int, length: int) 
     return slot, count, address, length * count * (series > 1), count * (length > 1), series * length * count
 
 
-def _address_table(rows: list[tuple[int, ...]]) -> np.ndarray:
+def _address_table(rows: list[int]) -> np.ndarray:
     return np.array(rows, np.int64).reshape(-1, 6)
+
+
+def _require_length(slots: _Slots, needed: int) -> None:
+    """The loops trust every index, so a component that returns a table of the wrong length must be stopped here."""
+    for length in slots.lengths:
+        if 1 != length < needed:
+            raise ValueError(
+                f"An entry of a component's block has {length} values, where {needed} are needed. Give each entry one "
+                "value for each gap or point, or one for all."
+            )
 
 
 class Packed:
@@ -122,21 +153,22 @@ class Packed:
         self.points = system.rows.shape[-1]
         self.rows = flat_array(system.rows, batch, 1, np.int64)
         self.observed = flat_array(system.observed, batch, 1, bool).view(np.uint8)
-        self.step_slots = _Slots(ZERO_SLOT + 1)
-        self.point_slots = _Slots(NOISE_SLOT)
-        self.start_slots = _Slots()
+        self._memory: list[Any] = []
+        self.step_slots = _Slots(batch, self._memory, ZERO_SLOT + 1)
+        self.point_slots = _Slots(batch, self._memory, NOISE_SLOT)
+        self.start_slots = _Slots(batch, self._memory)
         self.point_slots.of_tensor(system.noise)
         self.pattern, self.states, self.has_static_block = structure_of(self._outline(system), drops_hidden)
         self.size = self.pattern.size
-        target_slots = _Slots(self.size)
+        target_slots = _Slots(batch, self._memory, self.size)
         if targets is not None:
             target_slots.of_tensor(targets, 1)
+        _require_length(self.step_slots, int(self.rows.max(initial=0)) + 1)
+        _require_length(self.point_slots, self.points)
+        _require_length(target_slots, self.points)
         self.tables = (self.step_slots, self.point_slots, self.start_slots, target_slots)
-        self._check_lengths()
-        self._memory: list[Any] = []
-        self.values = Addresses(*map(self._addresses, self.tables))
-        sources = [source for slots in self.tables for source in slots.sources]
-        self.learned = [source.tensor for source in sources if source.tensor.requires_grad and torch.is_grad_enabled()]
+        self.values = Addresses(*[_address_table(slots.addresses) for slots in self.tables])
+        self.learned = [learned.tensor for slots in self.tables for learned in slots.learned]
         """The tensors that need a gradient. One that plays two parts is here twice."""
 
     def _outline(self, system: System) -> Outline:
@@ -164,36 +196,6 @@ class Packed:
             stationary=self.start_slots.entries(stationary),
         )
 
-    def _check_lengths(self) -> None:
-        """The loops trust every index, so a component that returns a table of the wrong length must be stopped here."""
-        steps = int(self.rows.max(initial=0)) + 1
-        for slots, needed in ((self.step_slots, steps), (self.point_slots, self.points)):
-            for source in slots.sources:
-                if 1 != source.length < needed:
-                    raise ValueError(
-                        f"A component's block has an entry of shape {tuple(source.tensor.shape)}, where {needed} "
-                        "values are needed. Give each entry one value for each gap or point, or one for all."
-                    )
-
-    def _addresses(self, slots: _Slots) -> np.ndarray:
-        rows = []
-        if slots.numbers:
-            numbers = np.array(list(slots.numbers), np.float64)
-            self._memory.append(numbers)
-            first = _address(numbers)
-            rows = [_address_row(slot, 1, first + 8 * k, 1, 1) for k, slot in enumerate(slots.numbers.values())]
-        for tensor, slot, length, shape in slots.sources:
-            count = math.prod(shape)
-            values = tensor.detach()
-            series = 1 if values.numel() == length * count else self.series
-            if series > 1 and values.shape[: -len(shape) - 1] != self.batch:
-                values = values.expand(*self.batch, length, *shape)
-            if values.dtype != torch.float64 or not values.is_contiguous():
-                values = values.double().contiguous()
-            self._memory.append(values)
-            rows.append(_address_row(slot, count, values.data_ptr(), series, length))
-        return _address_table(rows)
-
     @functools.cached_property
     def rows_differ(self) -> bool:
         """Whether each point has a row of the tables to itself."""
@@ -217,25 +219,23 @@ class Ledger:
     def __init__(self, packed: Packed, accounts: int) -> None:
         self._batch = packed.batch
         self._shares_series = accounts > packed.series
-        self._arrays = []
+        self._gradients = []
         tables = []
         for slots in packed.tables:
-            rows = []
-            learned_slots = dict(slots.learned)
-            for _, slot, length, shape in slots.sources:
-                if slot in learned_slots:
-                    apart = (
-                        self._shares_series and length > 1 and (slots is not packed.step_slots or packed.rows_differ)
-                    )
-                    array = np.zeros((1 if apart else accounts, length, *shape))  # threads that keep apart share one
-                    rows.append(_address_row(slot, learned_slots[slot], _address(array), len(array), length))
-                    self._arrays.append(array)
+            rows: list[int] = []
+            keep_apart = self._shares_series and (slots is not packed.step_slots or packed.rows_differ)
+            for _, slot, count, shape in slots.learned:
+                copies = 1 if keep_apart and shape[0] > 1 else accounts  # threads that never meet can share one
+                leading = (copies,) if self._shares_series else packed.batch
+                gradient = torch.from_numpy(np.zeros((*leading, *shape)))
+                rows += _address_row(slot, count, gradient.data_ptr(), copies, shape[0])
+                self._gradients.append(gradient)
             tables.append(_address_table(rows))
         self.addresses = Addresses(*tables)
 
     def totals(self) -> list[Tensor]:
         """The gradients, each with the whole batch."""
-        arrays = self._arrays
-        if self._shares_series:
-            arrays = [array.sum(0, keepdims=True) if len(array) > 1 else array for array in arrays]
-        return [batched_tensor(array, self._batch) for array in arrays]
+        if not self._shares_series:
+            return self._gradients
+        totals = [copies.sum(0) if len(copies) > 1 else copies[0] for copies in self._gradients]
+        return [total.view(*self._batch, *total.shape) for total in totals]

@@ -1,13 +1,15 @@
 """One run of the filter over a stretch of each series, and the way back through it."""
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
 
 from .layouts import Layout
-from .loops.data import ACCOUNT, Addresses, History, Model
-from .loops.filter_adjoint import Seeds, add_start_adjoint, run_filter_adjoint
-from .loops.filtering import add_start, run_filter
+from .loops.data import ACCOUNT, Addresses, History, Model, Record, Start
+from .loops.filter_adjoint import Seeds, run_filter_adjoint
+from .loops.filtering import run_filter
+from .machine.views import NUMBERS
 from .packing import Ledger, Packed
 
 _LARGEST_RECORD = 2**21
@@ -15,7 +17,14 @@ _LARGEST_RECORD = 2**21
 
 NO_INNOVATIONS = np.empty((0, 0, 0))
 NO_READOUTS = np.empty((0, 0, 0, 0))
-_NO_POSITIONS = np.empty((0, 0), np.int64)
+NOTHING_ADDED = Start()
+
+
+@functools.cache
+def no_seeds(lanes: int) -> Seeds:
+    """Those of a loss that depends on nothing."""
+    empty = np.empty((0, 0, 0), NUMBERS[lanes])
+    return Seeds(empty, Record(empty[None][:0], empty, empty), np.empty((0, 0), np.int64), NO_READOUTS, NO_READOUTS)
 
 
 class Needs(NamedTuple):
@@ -27,6 +36,8 @@ class Needs(NamedTuple):
     """The record of every point at once."""
     tape: bool = False
     """The filter's pair at each point."""
+    smoother_tape: bool = False
+    """The smoother's pair as well."""
     one_thread_a_series: bool = False
     """Something is added up over each series that the ledger does not hold."""
 
@@ -57,7 +68,9 @@ class Run:
         self.packed = packed
         self.model = Model(packed.pattern, packed.values, packed.rows, packed.observed, tilted, columns, stretches)
         self.layout = layout = Layout.of(packed, stretches, columns)
-        self.works = [layout.work(packed, needs.tape) for _ in range(layout.threads)]
+        self.works = layout.works(packed, needs.tape + needs.smoother_tape)
+        self.no_seeds = no_seeds(layout.lanes)
+        self.all_segments = range(layout.segments)
         record_size = layout.groups * layout.lanes * layout.segments * layout.segment * layout.width
         recorded = needs.record or (needs.way_back and not needs.tape and record_size <= _LARGEST_RECORD)
         checkpointed = split or needs.tape or (needs.way_back and not recorded)
@@ -66,10 +79,10 @@ class Run:
             (layout.groups, layout.segments, layout.width),
         ]
         checkpoints, self.segment_sums = layout.arrays(shapes, zeroed=False)
-        self.history = History(checkpoints, layout.record(recorded, zeroed=False))
+        self.history = History(checkpoints, layout.record(zeroed=False) if recorded else self.no_seeds.record)
 
     def new_ledger(self) -> Ledger:
-        return Ledger(self.packed, int(self.model.stretches[..., ACCOUNT].max(initial=-1)) + 1)
+        return Ledger(self.packed, int(self.model.stretches[-1, -1, ACCOUNT]) + 1 if self.layout.groups else 0)
 
     def new_pairs(self) -> np.ndarray:
         return self.layout.zeros(self.layout.groups, *self.layout.pair)
@@ -81,30 +94,19 @@ class Run:
         adopted["lanes"][:, :, :width] = pairs["lanes"][: self.layout.groups, :, :width, : self.layout.lanes]
         return adopted
 
-    def add_start(self, pairs: np.ndarray, initial: float, stationary: float) -> None:
-        """Add these multiples of the blocks' initial covariance, and of the covariance of the stationary ones."""
-        add_start(self.layout.groups, self.works, self.model, initial, stationary, pairs)
-
-    def add_start_adjoint(self, pairs: np.ndarray, initial: float, stationary: float, gradients: Addresses) -> None:
-        add_start_adjoint(self.layout.groups, self.works, self.model, initial, stationary, pairs, gradients)
-
     def filter(
-        self, pairs: np.ndarray, segments: range, innovations: np.ndarray = NO_INNOVATIONS, keeps_ends: bool = False
+        self,
+        pairs: np.ndarray,
+        segments: range,
+        added: Start = NOTHING_ADDED,
+        innovations: np.ndarray = NO_INNOVATIONS,
+        keeps_ends: bool = False,
     ) -> None:
-        """Move ``pairs`` over these segments."""
-        outputs = (self.history, self.segment_sums, innovations, keeps_ends)
-        run_filter(self.layout.groups, self.works, self.model, segments.start, segments.stop, pairs, *outputs)
+        """Add to ``pairs``, and then move them over these segments."""
+        arguments = (segments.start, segments.stop, pairs, added, self.history, self.segment_sums)
+        run_filter(self.layout.groups, self.works, self.model, *arguments, innovations, keeps_ends)
 
-    def no_seeds(self) -> Seeds:
-        layout = self.layout
-        nothing = layout.record(False, zeroed=False)
-        return Seeds(nothing.variances, nothing, _NO_POSITIONS, NO_READOUTS, NO_READOUTS)
-
-    def undo(self, pairs: np.ndarray, segments: range, seeds: Seeds, gradients: Addresses) -> None:
-        """Carry the gradient in the filter's pairs back over these segments."""
-        arguments = (segments.start, segments.stop, pairs, self.history, seeds, gradients)
+    def undo(self, pairs: np.ndarray, segments: range, added: Start, seeds: Seeds, gradients: Addresses) -> None:
+        """The adjoint of ``filter``, which carries the gradient in the filter's pairs back."""
+        arguments = (segments.start, segments.stop, pairs, added, self.history, seeds, gradients)
         run_filter_adjoint(self.layout.groups, self.works, self.model, *arguments)
-
-    @property
-    def all_segments(self) -> range:
-        return range(self.layout.segments)

@@ -10,11 +10,11 @@ from .. import scan
 from ..system import Readout, Smoothed, System
 from .autograd import Derivative, Gradients, differentiable
 from .loops.filter_adjoint import Seeds
-from .loops.smoother_adjoint import Replay, run_smoother_adjoint
+from .loops.smoother_adjoint import run_smoother_adjoint
 from .loops.smoothing import Report, Request, run_smoother
 from .packing import Packed, batched_tensor, flat_array
 from .runs import NO_READOUTS, Needs
-from .starts import first_pairs, first_pairs_adjoint
+from .starts import first_pairs, start_of
 from .windows import Filtered
 
 _NOTHING = Report(*[NO_READOUTS] * len(Report._fields))
@@ -49,15 +49,14 @@ class _Smoother:
 
     def __init__(self, system: System, targets: Tensor, readout: Readout) -> None:
         columns = targets.shape[-1]
-        self.system = system
         self.packed = packed = Packed(system, targets.shape[:-2], targets)
         self.learns_weights = readout.weights.requires_grad and torch.is_grad_enabled()
         self.learned = [*packed.learned, *[readout.weights] * self.learns_weights]
         self.request = _request(readout, packed)
         self.shapes = _report_shapes(packed, readout, columns)
-        needs = Needs(way_back=True, tape=True)
-        needs = needs._replace(one_thread_a_series=self.learns_weights)
-        self.filtered = Filtered(packed, 0, packed.points, columns, needs, partial(first_pairs, system), tilted=True)
+        needs = Needs(True, tape=True, smoother_tape=bool(self.learned), one_thread_a_series=self.learns_weights)
+        start = partial(first_pairs, system)
+        self.filtered = Filtered(packed, 0, packed.points, columns, needs, start, start_of(system), tilted=True)
         layout = self.filtered.run.layout
         self.checkpoints = layout.zeros(layout.groups * bool(self.learned), layout.segments, *layout.pair)
 
@@ -83,27 +82,22 @@ class _Smoother:
         loss = Report(*map(_as_field, of_results, self.shapes))
         of_weights = np.zeros((self.packed.series * self.learns_weights, *self.request.weights.shape[1:]))
         of_readouts = np.zeros((*self.shapes[0][:3], layout.size + run.model.columns))
-        record = layout.record(True, zeroed=True)
-        seeds = Seeds(run.no_seeds().sums, record, self.request.positions, self.request.weights, of_readouts)
-        replays = [Replay(work, layout.zeros(layout.segment + 1, *layout.pair), _NOTHING) for work in run.works]
+        record = layout.record(zeroed=True)
+        seeds = Seeds(run.no_seeds.sums, record, self.request.positions, self.request.weights, of_readouts)
 
         def sweep(pairs: np.ndarray, segments: range, seeded: bool) -> None:
-            inputs = (run.history, self.checkpoints, self.request, loss if seeded else _NOTHING)
+            inputs = (run.history, self.checkpoints, self.request, loss if seeded else _NOTHING, _NOTHING)
             arguments = (segments.start, segments.stop, pairs, *inputs, seeds, of_weights, addresses)
-            run_smoother_adjoint(layout.groups, replays, run.model, *arguments)
+            run_smoother_adjoint(layout.groups, run.works, run.model, *arguments)
 
         self.filtered.relay(sweep, backward=False)
-        first_pairs_adjoint(self.system, run, self.filtered.undo(seeds, addresses), addresses)
+        self.filtered.undo(seeds, addresses)
         gradients = ledger.totals()
         return [*gradients, batched_tensor(of_weights, self.packed.batch)] if self.learns_weights else gradients
 
 
 def _as_field(gradient: Tensor | None, shape: tuple[int, ...]) -> np.ndarray:
-    return (
-        NO_READOUTS
-        if gradient is None
-        else np.require(gradient.numpy(force=True), np.float64, ["C", "W"]).reshape(shape)
-    )
+    return NO_READOUTS if gradient is None else np.ascontiguousarray(gradient.numpy(force=True)).reshape(shape)
 
 
 def smooth(system: System, targets: Tensor, readout: Readout) -> Smoothed:

@@ -5,14 +5,14 @@ from torch import Tensor
 
 from ..system import System
 from .layouts import side_by_side
-from .loops.data import Addresses
+from .loops.data import Start
 from .packing import flat_array
 from .runs import Run
 
 
-def _multiples(system: System) -> tuple[float, float]:
-    """Of the blocks' initial covariance and of C. A stationary block starts at C, unless the filter is resumed."""
-    return (1.0, 0.0) if system.covariance is None else (0.0, -1.0)
+def start_of(system: System) -> Start:
+    """What completes ``first_pairs``. A stationary block starts at C, unless the filter is resumed."""
+    return Start(initial=1.0) if system.covariance is None else Start(stationary=-1.0)
 
 
 def in_lanes(values: Tensor, dims: int, run: Run) -> np.ndarray:
@@ -28,13 +28,7 @@ def first_pairs(system: System, run: Run) -> np.ndarray:
         pairs["lanes"][:, :size, :size] = in_lanes(system.covariance, 2, run)[:, states[:, None], states]
     if system.mean is not None:
         pairs["lanes"][:, :size, size : size + system.mean.shape[-1]] = in_lanes(system.mean, 2, run)[:, states]
-    run.add_start(pairs, *_multiples(system))
     return pairs
-
-
-def first_pairs_adjoint(system: System, run: Run, pairs: np.ndarray, gradients: Addresses) -> None:
-    if len(gradients.start):
-        run.add_start_adjoint(pairs, *_multiples(system), gradients)
 
 
 def sum_seeds(run: Run, squares_gradient: Tensor | None, logdet_gradient: Tensor | None) -> np.ndarray:

@@ -17,11 +17,11 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from .layouts import fits_in_lanes, lanes_for, one_by_one, series_stretches, threads_for
-from .loops.data import ACCOUNT, FIRST, SERIES, STOP, Addresses
+from .loops.data import ACCOUNT, FIRST, SERIES, STOP, Addresses, Start
 from .loops.filter_adjoint import Seeds
 from .machine.lanes import WIDTH
 from .packing import Packed
-from .runs import NO_INNOVATIONS, Needs, Run
+from .runs import NO_INNOVATIONS, NOTHING_ADDED, Needs, Run
 
 SHORTEST_WINDOW = 1024
 """Points. In a shorter one, too few would be left after the filter has forgotten its guess."""
@@ -50,7 +50,7 @@ def _windows(packed: Packed, stretches: np.ndarray, columns: int, needs: Needs) 
     shortest = WIDTH * max(SHORTEST_WINDOW, _POINTS_PER_STATE * packed.size)
     if packed.points < shortest or packed.has_static_block or not fits_in_lanes(packed.size, columns):
         return None
-    if stretches.shape[1] > 1 or len(np.unique(stretches[:, 0, [FIRST, STOP]], axis=0)) != 1:
+    if stretches.shape[1] > 1 or len({(first, stop) for _, first, stop, _ in stretches[:, 0].tolist()}) != 1:
         return None
     first, stop = stretches[0, 0, [FIRST, STOP]].tolist()
     threads = 1
@@ -84,6 +84,7 @@ class Filtered:
 
     Args:
         start: gives the pairs to start from, for a run with a lane for each series or with windows.
+        added: what to add to those.
         lanes: how many series run side by side, if that is settled already.
         innovations: an array to fill. If there is one, ``end`` holds each series' last pair.
     """
@@ -96,12 +97,14 @@ class Filtered:
         columns: int,
         needs: Needs,
         start: Callable[[Run], np.ndarray],
+        added: Start,
         lanes: int | None = None,
         tilted: bool = False,
         innovations: np.ndarray = NO_INNOVATIONS,
     ) -> None:
         stretches = series_stretches(packed.series, lanes or lanes_for(packed, columns), first, stop)
         windows = _windows(packed, stretches, columns, needs)
+        self._added = added
         self.split = False
         if windows is not None:
             self.run = Run(packed, windows, columns, needs, tilted, split=True)
@@ -109,20 +112,21 @@ class Filtered:
         if not self.split:
             self.run = Run(packed, stretches, columns, needs, tilted)
             self.end = start(self.run)
-            self.run.filter(self.end, self.run.all_segments, innovations, keeps_ends=len(innovations) > 0)
+            self.run.filter(self.end, self.run.all_segments, added, innovations, keeps_ends=len(innovations) > 0)
 
     def _filter_windows(self, start: np.ndarray, innovations: np.ndarray) -> bool:
         """Whether every window met its first attempt."""
         run = self.run
         stationary = run.new_pairs()
-        run.add_start(stationary, 0.0, 1.0)
+        run.filter(stationary, range(0), Start(stationary=1.0))
+        run.filter(start, range(0), self._added)
         self._stationary_variances = _diagonal(stationary, run.layout.size)
         self.end = run.adopt(start)
-        run.filter(self.end, run.all_segments, innovations, keeps_ends=True)
+        run.filter(self.end, run.all_segments, innovations=innovations, keeps_ends=True)
         pairs = self._handed_over(self.end, backward=False)
         pairs["lanes"][: run.packed.series, ..., 0] = start["lanes"][: run.packed.series, ..., 0]
         for piece in _pieces(run.layout.segments // 2):
-            run.filter(pairs, piece, innovations)
+            run.filter(pairs, piece, innovations=innovations)
             if self._have_met(pairs, piece.stop, start):
                 return True
         return False
@@ -190,12 +194,15 @@ class Filtered:
         """Run the filter's adjoint, and return the gradient in the pairs that it started from."""
 
         def sweep(pairs: np.ndarray, segments: range, seeded: bool) -> None:
-            self.run.undo(pairs, segments, seeds if seeded else self.run.no_seeds(), gradients)
+            added = NOTHING_ADDED if self.split else self._added
+            run.undo(pairs, segments, added, seeds if seeded else run.no_seeds, gradients)
 
+        run = self.run
         pairs = self.relay(sweep, backward=True)
-        if self.split:
+        if self.split:  # only the first window starts at the start
             pairs["lanes"][..., 1:] = 0.0
-            pairs["lanes"][self.run.packed.series :] = 0.0
+            pairs["lanes"][run.packed.series :] = 0.0
+            run.undo(pairs, range(0), self._added, run.no_seeds, gradients)
         return pairs
 
     def by_series(self, values: np.ndarray) -> np.ndarray:

@@ -84,6 +84,13 @@ class Model(NamedTuple):
     """``(groups, lanes, 4)``: for each lane, see the names of the columns."""
 
 
+class Start(NamedTuple):
+    """Multiples of the blocks' initial covariance, and of C, to add to the filter's pair."""
+
+    initial: float = 0.0
+    stationary: float = 0.0
+
+
 class Staged(NamedTuple):
     """The values of one segment, or their gradients, laid out as the loops compute with them."""
 
@@ -182,6 +189,8 @@ class Work(NamedTuple):
     """``(1, d + 1, width)``: the filter's pair. The first entry of one more row is the last s before this segment."""
     tape: View
     """``(segment + 1, d + 1, width)``: the filter's pair before each step of a segment, and after the last."""
+    smoother_tape: View
+    """Likewise, for the smoother's pair."""
     record: Record
     """Of one segment."""
 

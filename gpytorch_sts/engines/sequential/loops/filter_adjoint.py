@@ -38,7 +38,7 @@ from .algebra import (
     dot,
     tidy,
 )
-from .data import FIRST, NOISE_SLOT, SERIES, STOP, Addresses, History, Model, Pattern, Record, Work
+from .data import FIRST, NOISE_SLOT, SERIES, STOP, Addresses, History, Model, Pattern, Record, Start, Work
 from .filtering import recall, record_of
 from .staging import BACKWARD, fetch, read_loading, shared, stage, stage_start, unstage, unstage_start
 from .undoing import read_record, undo_observation
@@ -188,6 +188,7 @@ def run_filter_adjoint(
     first: int,
     stop: int,
     pairs: View,
+    added: Start,
     history: History,
     seeds: Seeds,
     gradients: Addresses,
@@ -203,16 +204,8 @@ def run_filter_adjoint(
         _undo_segment(model, group, steps, work, record, seeds, seed, len(gradients.targets) > 0, pairs[group])
         unstage(model.stretches[group], steps, work.places, work.gradients, gradients)
         tidy(pattern.size, pairs[group])
-    unstage_start(model, group, work, gradients)
-
-
-@Loop
-def add_start_adjoint(
-    group: int, work: Work, model: Model, initial: float, stationary: float, pairs: View, gradients: Addresses
-) -> None:
-    """The adjoint of ``add_start``."""
-    collect_entries(model.pattern.initial, 0.5 * initial, pairs[group], work.gradients.start[0])
-    collect_entries(model.pattern.stationary, 0.5 * stationary, pairs[group], work.gradients.start[0])
+    collect_entries(pattern.initial, 0.5 * added.initial, pairs[group], work.gradients.start[0])
+    collect_entries(pattern.stationary, 0.5 * added.stationary, pairs[group], work.gradients.start[0])
     unstage_start(model, group, work, gradients)
 
 

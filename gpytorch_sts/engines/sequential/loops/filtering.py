@@ -22,7 +22,7 @@ from ..machine.lanes import anywhere, where
 from ..machine.ranges import up
 from ..machine.views import Number, View, floats, strip_of, strips
 from .algebra import add_entries, add_multiple, add_symmetric, advance, copy, dot, project, state_part, tidy
-from .data import FIRST, NOISE_SLOT, SERIES, STOP, Functional, History, Model, Pattern, Record, Rows, Work
+from .data import FIRST, NOISE_SLOT, SERIES, STOP, Functional, History, Model, Pattern, Record, Rows, Start, Work
 from .staging import FORWARD, read_loading, shared, stage, stage_start
 
 CANCELS = 1e4
@@ -163,6 +163,7 @@ def run_filter(
     first: int,
     stop: int,
     states: View,
+    added: Start,
     history: History,
     sums: View,
     innovations: View,
@@ -172,6 +173,7 @@ def run_filter(
 
     Args:
         states: ``(groups, d + 1, width)``: the pairs to start from, which are replaced by those reached.
+        added: what to add to them first.
         sums: ``(groups, segments, width)``: receives what ``_add_up`` gives for each segment.
         innovations: ``(series, N, columns)`` to fill, or empty.
         keeps_ends: stop each lane's pair at the end of its own stretch. Otherwise it is lost in the shorter lanes.
@@ -180,6 +182,8 @@ def run_filter(
     stretches = model.stretches[group]
     pair = work.state[0]
     stage_start(model, group, work)
+    add_entries(model.pattern.initial, added.initial, work.values.start[0], states[group])
+    add_entries(model.pattern.stationary, added.stationary, work.values.start[0], states[group])
     copy(size + 1, states[group], pair)
     for segment in up(first, stop):
         if len(history.checkpoints):
@@ -211,11 +215,3 @@ def recall(pattern: Pattern, group: int, segment: int, steps: int, work: Work, h
     copy(pattern.size, history.checkpoints[group, segment], tape[0])
     filter_steps(pattern, work, 0, steps, tape, work.record)
     return work.record
-
-
-@Loop
-def add_start(group: int, work: Work, model: Model, initial: float, stationary: float, states: View) -> None:
-    """Add these multiples of the initial covariance and of C to ``states``."""
-    stage_start(model, group, work)
-    add_entries(model.pattern.initial, initial, work.values.start[0], states[group])
-    add_entries(model.pattern.stationary, stationary, work.values.start[0], states[group])

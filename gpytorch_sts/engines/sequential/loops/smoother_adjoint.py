@@ -21,8 +21,6 @@ in the opposite order. The letters are those of ``smoothing.py`` and ``undoing.p
    g = [−2 v̄ σ | m̄]. Then W ← W + σ gᵀ and σ̄ = Y g. The filter's seed in wᵀ [P | M] is [σ̄ + v̄ w | m̄].
 """
 
-from typing import NamedTuple
-
 from ..machine.compiler import Loop, helper, inlined
 from ..machine.lanes import where
 from ..machine.ranges import up
@@ -35,28 +33,17 @@ from .smoothing import Report, Request, has_readout, read_filter, smooth_steps, 
 from .staging import FORWARD, deposit, fetch, shared, stage, stage_start, unstage, unstage_start
 
 
-class Replay(NamedTuple):
-    """The scratch memory of one thread."""
-
-    work: Work
-    tape: View
-    """``(segment + 1, d + 1, width)``: Y before each step of a segment, and after the last."""
-    nothing: Report
-    """An empty report."""
-
-
 @helper
 def _redo_observation(
-    model: Model, group: int, step: int, replay: Replay, record: Record, loss: Report, seed: Record, pair: View
+    model: Model, group: int, step: int, work: Work, record: Record, loss: Report, seed: Record, pair: View
 ) -> None:
     """Steps 1 and 2."""
     pattern = model.pattern
     size = pattern.size
-    work = replay.work
     rows = work.rows
     loading = work.loading.weights
     width = len(loading)
-    later = replay.tape[step + 1]
+    later = work.smoother_tape[step + 1]
     earlier = work.state[0]
     precision = record.precisions[step]
     along = undo_point(pattern, work, step, record, 1.0, record.variances[step], later, earlier)
@@ -120,7 +107,7 @@ def _redo_readouts(
     pattern: Pattern,
     stretches: View,
     step: int,
-    replay: Replay,
+    work: Work,
     request: Request,
     loss: Report,
     seeds: View,
@@ -129,7 +116,6 @@ def _redo_readouts(
 ) -> None:
     """Step 3. For scores the spread is w, and nothing of the filter enters the smoothed mean and variance."""
     size = pattern.size
-    work = replay.work
     rows = work.rows
     readouts = column(work.places.readouts, 0)
     weights = work.readout.weights
@@ -154,7 +140,7 @@ def _redo_readouts(
         state_part(filtered_variance_gradient, weights, rows.in_state, spread_gradient)
         for i in up(size):
             add_multiple(spread[i], pull, pair[i])
-            spread_gradient[i] += dot(replay.tape[step + 1, i], pull, 0, width)
+            spread_gradient[i] += dot(work.smoother_tape[step + 1, i], pull, 0, width)
         state_part(filtered_variance_gradient, spread, rows.in_state, weight_gradient)
         add_multiple(1.0, spread_gradient, weight_gradient if request.scores else seed)
         deposit(seed, 0, stretches, readouts, part, seeds)
@@ -171,7 +157,7 @@ def _redo_readouts(
 @Loop
 def run_smoother_adjoint(
     group: int,
-    replay: Replay,
+    work: Work,
     model: Model,
     first: int,
     stop: int,
@@ -180,6 +166,7 @@ def run_smoother_adjoint(
     checkpoints: View,
     request: Request,
     loss: Report,
+    nothing: Report,
     seeds: Seeds,
     weight_gradients: View,
     gradients: Addresses,
@@ -189,10 +176,10 @@ def run_smoother_adjoint(
     Args:
         checkpoints: those of ``run_smoother``.
         loss: its gradient in each field of the report, or an empty array.
+        nothing: an empty report.
         weight_gradients: ``(series, readouts or 1, m, d)``, or empty.
     """
     pattern = model.pattern
-    work = replay.work
     stretches = model.stretches[group]
     pair = pairs[group]
     stage_start(model, group, work)
@@ -200,14 +187,14 @@ def run_smoother_adjoint(
         steps = stage(model, group, segment, FORWARD, work.places, work.values)
         taped = has_readout(request.positions, stretches, steps, work)
         record = recall(pattern, group, segment, steps, work, history, taped)
-        copy(pattern.size, checkpoints[group, segment], replay.tape[steps])
-        smooth_steps(model, group, steps, work, record, request, replay.nothing, 1.0, replay.tape)
+        copy(pattern.size, checkpoints[group, segment], work.smoother_tape[steps])
+        smooth_steps(model, group, steps, work, record, request, nothing, 1.0, work.smoother_tape)
         seed = record_of(seeds.record, group, segment)
         for step in up(steps):
-            _redo_observation(model, group, step, replay, record, loss, seed, pair)
+            _redo_observation(model, group, step, work, record, loss, seed, pair)
             points = column(work.places.points, step)
             if locate_readouts(request.positions, stretches, points, column(work.places.readouts, 0)):
-                _redo_readouts(pattern, stretches, step, replay, request, loss, seeds.readouts, weight_gradients, pair)
+                _redo_readouts(pattern, stretches, step, work, request, loss, seeds.readouts, weight_gradients, pair)
         unstage(stretches, steps, work.places, work.gradients, gradients)
         tidy(pattern.size, pair)
     unstage_start(model, group, work, gradients)

@@ -80,6 +80,8 @@ def stage_start(model: Model, group: int, work: Work) -> None:
     stretches = model.stretches[group]
     _read(model.values.start, stretches, work.places.origin, 1, FORWARD, work.values.start)
     _read(model.values.points, stretches, work.places.origin, 1, FORWARD, work.values.points)
+    for i in up(model.pattern.size):
+        work.rows.in_state[i] = 1.0
     for i in up(len(work.stationary)):
         for strip in up(len(strips(work.stationary)[i])):
             strips(work.stationary)[i, strip] = 0.0

@@ -20,7 +20,7 @@ from numba.core.registry import cpu_target
 from numba.core.typing.templates import AbstractTemplate, infer_global
 from numba.extending import lower_builtin
 
-from .arguments import Arguments, receive
+from .arguments import Arguments, Scratch, receive, type_of
 from .views import holds_lanes
 
 _OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": False}
@@ -132,6 +132,9 @@ class Loop:
 
     The function receives views in place of arrays. It is called with the number of groups, one ``work`` for each
     thread to use, and the arguments. Threads end with the call, so a forked process inherits none.
+
+    The type of ``work`` tells the layout. For one layout, each argument must always have the same dtype and number of
+    dimensions, and be contiguous. That is checked in the first call, and in all when numba's bounds checks are on.
     """
 
     def __init__(self, function: Callable[..., None]) -> None:
@@ -139,36 +142,38 @@ class Loop:
         entry = types.FunctionType(_each_group.__code__, names)
         # numba names its cache after the function, and would notice a change to this one file only.
         entry.__qualname__ = f"{function.__name__}_{_VERSION}"
-        self._known_types: set[Any] = set()
+        self._types: dict[Any, Any] = {}
         try:
             self._compiled = numba.njit(cache=True, **_OPTIONS)(entry)
         except RuntimeError:  # neither the package's folder nor the user's cache can be written to
             self._compiled = numba.njit(**_OPTIONS)(entry)
 
-    def __call__(self, groups: int, works: Sequence[Any], *arguments: Any) -> None:
-        shares = [Arguments((work, *arguments)) for work in works]
-        if shares[0]._numba_type_ not in self._known_types:
-            self._prepare(shares[0])
+    def __call__(self, groups: int, works: Sequence[Scratch], *arguments: Any) -> None:
+        kind = self._types.get(works[0]._numba_type_) or self._prepare(works[0], arguments)
+        if numba.config.BOUNDSCHECK and kind != type_of((works[0], *arguments)):
+            raise TypeError("The arguments of a loop must have the same types in every call.")
 
         def run(thread: int) -> None:
-            self._compiled(thread, groups, len(shares), shares[thread])
+            self._compiled(thread, groups, len(works), Arguments((works[thread], *arguments), kind))
 
-        if len(shares) == 1:
+        if len(works) == 1:
             run(0)
             return
-        with ThreadPoolExecutor(len(shares) - 1) as pool:
-            others = pool.map(run, range(1, len(shares)))
+        with ThreadPoolExecutor(len(works) - 1) as pool:
+            others = pool.map(run, range(1, len(works)))
             run(0)
             list(others)
 
-    def _prepare(self, arguments: Arguments) -> None:
-        """Compile or load the code. The compiler's many objects would set off sweeps over all of torch's."""
+    def _prepare(self, work: Scratch, arguments: tuple[Any, ...]) -> Any:
+        """Compile or load the code for a layout, and return the type of its arguments."""
+        kind = type_of((work, *arguments))
         collects = gc.isenabled()
         try:
             if collects:
-                gc.disable()
-            self._compiled(0, 0, 1, arguments)
+                gc.disable()  # the compiler's many objects would set off sweeps over all of torch's
+            self._compiled(0, 0, 1, Arguments((work, *arguments), kind))
         finally:
             if collects:
                 gc.enable()
-        self._known_types.add(arguments._numba_type_)
+        self._types[work._numba_type_] = kind
+        return kind
