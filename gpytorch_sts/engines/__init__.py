@@ -3,6 +3,7 @@
 import functools
 import importlib
 import warnings
+from collections.abc import Iterator
 from contextvars import ContextVar
 from typing import Protocol, cast
 
@@ -10,7 +11,7 @@ import torch
 from torch import Tensor
 
 from . import diffuse, scan
-from .system import Flat, Readout, Smoothed, System, Terms, Whitened
+from .system import Flat, Readout, Smoothed, System, Terms, Whitened, map_system
 
 forced: ContextVar[str | None] = ContextVar("engine", default=None)
 
@@ -59,3 +60,33 @@ def integrate(system: System, targets: Tensor, flat: Flat | None = None) -> Term
     if hasattr(engine, "integrate"):
         return engine.integrate(system, targets, flat)
     return diffuse.integrate(engine.whiten, system, targets, flat)
+
+
+def smooth_in_pieces(
+    system: System, targets: Tensor, readout: Readout, length: int
+) -> Iterator[tuple[slice, Smoothed]]:
+    """``Engine.smooth`` for about ``length`` of the readout's points at a time, in any order, to bound the memory.
+
+    Of ``solved`` and ``precision``, a piece may have only the points from its own on, and the mark of a failure. An
+    engine without its own ``smooth_in_pieces`` runs once for each piece.
+    """
+    engine = engine_for(targets.device)
+    count = readout.points.shape[-1]
+    if count <= length:
+        yield slice(0, count), engine.smooth(system, targets, readout)
+    elif (
+        hasattr(engine, "smooth_in_pieces")
+        and readout.points.dim() == 1
+        and not _needs_gradient(system, targets, readout)
+    ):
+        yield from engine.smooth_in_pieces(system, targets, readout, length)
+    else:
+        for start in range(0, count, length):
+            piece = slice(start, start + length)
+            yield piece, engine.smooth(system, targets, readout.part(piece))
+
+
+def _needs_gradient(system: System, targets: Tensor, readout: Readout) -> bool:
+    tensors = [targets, readout.weights]
+    map_system(lambda tensor: tensors.append(tensor) or tensor, system)  # type: ignore[func-returns-value]
+    return torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors)

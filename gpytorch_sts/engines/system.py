@@ -117,6 +117,11 @@ class Readout(NamedTuple):
     scores: bool = False
     """Report the score of a jump in the state just after each point, and its variance, in place of the state."""
 
+    def part(self, piece: slice) -> "Readout":
+        """Some of the points."""
+        weights = self.weights if self.weights.shape[-3] == 1 else self.weights[..., piece, :, :]
+        return Readout(self.points[..., piece], weights, self.scores)
+
 
 class Smoothed(NamedTuple):
     mean: Tensor

@@ -1,13 +1,15 @@
 """A process at a set of points, sorted into the Markov chain that an engine runs."""
 
+from collections.abc import Iterator
+from functools import cached_property
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..engines import engine_for
-from ..engines.diffuse import FlatStates, flat_states
-from ..engines.system import Block, Readout, Smoothed, System, Whitened, loadings
+from ..engines import engine_for, smooth_in_pieces
+from ..engines.diffuse import FlatStates, flat_means, flat_states
+from ..engines.system import Block, Flat, Readout, Smoothed, System, Whitened, loadings
 from ..foundation.limits import MAX_STATES, check_states, max_table
 from ..foundation.tensors import broadcast, inner_products, take
 from .flat import ordinary_sizes, with_variances
@@ -72,7 +74,9 @@ class Chain:
         """``(*batch, d)``, or None if no state is flat."""
         self.flat_indices: list[int] = []
         blocks = self._blocks(part)
-        self.system = System(blocks, timeline.rows(self._shares_rows), noise, observed, *self._start())
+        covariance = None if past is None else past.covariance.double()
+        self.centred_system = System(blocks, timeline.rows(self._shares_rows), noise, observed, None, covariance)
+        """``system`` without its starting means."""
 
     # Building the system
 
@@ -97,7 +101,7 @@ class Chain:
             return None
         if self.past is not None:
             return self.past.sizes
-        return ordinary_sizes(self.process, self.timeline.times, self.sorted_x, noise, observed)
+        return ordinary_sizes(self.process, self.timeline, self.sorted_x, noise, observed)
 
     def _blocks(self, part: Part | None) -> list[Block]:
         """The blocks of all terms, side by side. This also fills in ``flat_indices``."""
@@ -154,16 +158,23 @@ class Chain:
     def warn_of_wide_start(self) -> None:
         """The density leaves this to its caller, because an optimiser passes through such values on its way."""
         if self.past is None:
-            warn_of_wide_start(self.process, self.timeline, self.sorted_x, self.system, self.flat_indices)
+            warn_of_wide_start(self.process, self.timeline, self.sorted_x, self.centred_system, self.flat_indices)
 
-    def _start(self) -> tuple[Tensor | None, Tensor | None]:
-        """The mean of each column and the covariance before the first step, where they are not the blocks' own."""
-        if self.past is not None:
-            return self.past.mean.double(), self.past.covariance.double()
+    @property
+    def flat(self) -> Flat | None:
         if self.sizes is None:
-            return None, None
-        one_unit_each = self.sizes.diag_embed()[..., self.flat_indices]
-        return torch.nn.functional.pad(one_unit_each, (1, 0)), None
+            return None
+        all_flat = len(self.flat_indices) == self.sizes.shape[-1]
+        return Flat(self.flat_indices, self.sizes if all_flat else self.sizes[..., self.flat_indices])
+
+    @cached_property
+    def system(self) -> System:
+        """With a starting mean for one column of targets, and for each flat state."""
+        if self.past is not None:
+            return self.centred_system._replace(mean=self.past.mean.double())
+        if self.flat is None:
+            return self.centred_system
+        return self.centred_system._replace(mean=flat_means(self.flat, self.centred_system.size, 1))
 
     # Running it. Targets are ``(*batch, N, c)``. If they are ``centred``, they start from zero and not from the past.
 
@@ -190,22 +201,19 @@ class Chain:
         self.warn_of_wide_start()
         return self.engine.whiten(self.system_for(targets.shape[-1], centred), self.columns(targets))
 
+    def positions(self, points: slice) -> tuple[Tensor, Tensor | None]:
+        """Where these points are in the order of time, increasing, and which is where unless they came in order."""
+        positions = self.timeline.rank[..., points]
+        return (positions, None) if self.timeline.order is None else positions.sort()
+
     def smooth(
         self, targets: Tensor, points: slice, weights: Tensor | None = None, scores: bool = False, centred: bool = False
     ) -> Smoothed:
         """Run the smoother, and read the signal at these points, or else ``weights (1, m, d)`` times the state."""
         self.warn_of_wide_start()
-        if weights is None:
-            weights = loadings(self.system)[..., None, :]
-        positions = self.timeline.rank[..., points]
-        order = None
-        if self.timeline.order is not None:
-            positions, order = positions.sort()
-        if weights.shape[-3] > 1:
-            weights = take(weights, positions, -3)
-
+        positions, order = self.positions(points)
         system = self.system_for(targets.shape[-1], centred)
-        smoothed = self.engine.smooth(system, self.columns(targets), Readout(positions, weights, scores))
+        smoothed = self.engine.smooth(system, self.columns(targets), self._readout(positions, weights, scores))
         require_definite(smoothed.precision[..., 0])
         if order is None:
             return smoothed
@@ -218,6 +226,23 @@ class Chain:
             solved=self.timeline.unsort(smoothed.solved, -2),
             precision=self.timeline.unsort(smoothed.precision),
         )
+
+    def smooth_in_pieces(
+        self, targets: Tensor, positions: Tensor, weights: Tensor | None, scores: bool, length: int
+    ) -> Iterator[tuple[slice, Smoothed]]:
+        """As ``smooth``, for about ``length`` of the increasing ``positions`` at a time. All stays in sorted order."""
+        self.warn_of_wide_start()
+        readout = self._readout(positions, weights, scores)
+        for piece, smoothed in smooth_in_pieces(self.system, self.columns(targets), readout, length):
+            require_definite(smoothed.precision[..., 0])
+            yield piece, smoothed
+
+    def _readout(self, positions: Tensor, weights: Tensor | None, scores: bool) -> Readout:
+        if weights is None:
+            weights = loadings(self.system)[..., None, :]
+        if weights.shape[-3] > 1:
+            weights = take(weights, positions, -3)
+        return Readout(positions, weights, scores)
 
     def gram(self, innovations: Tensor, centred: bool = False) -> Tensor:
         """The inner products of the innovations' columns, over the past as well."""

@@ -13,12 +13,12 @@ from ..engines.sampler import simulate
 from ..foundation.tensors import any_true, join, per_row
 from .chain import LAST_POINT, Chain, Part
 from .density import Density, density
-from .flat import anchored, first_observed, not_before
+from .flat import anchored, not_before
 from .layout import state_layout
 from .moments import Kind, Moments, moments
 from .observations import Observations, State
 from .process import Process
-from .timeline import Timeline
+from .timeline import Timeline, first_observed
 
 
 class Conditional(NamedTuple):

@@ -43,14 +43,15 @@ class Density(NamedTuple):
 
 def density(chain: Chain, targets: Tensor) -> Density:
     """Of zero-mean ``targets (*batch, N, c)``, which are zero where they are not observed."""
-    count = chain.system.observed.sum(-1).double()
-    flat = None if chain.sizes is None else Flat(chain.flat_indices, chain.sizes[..., chain.flat_indices])
+    system = chain.centred_system
+    count = system.observed.count_nonzero(-1).double()
+    flat = chain.flat
     if flat is not None and chain.past is not None:
         terms = _after_the_past(chain, targets, flat, chain.past)
     else:
         targets = chain.timeline.sort(targets.double(), -2)
         targets = targets.expand(*broadcast(chain.batch, targets.shape[:-2]), -1, -1)
-        terms = integrate(chain.system._replace(mean=None), targets, flat)
+        terms = integrate(system, targets, flat)
     return Density(terms.squares, terms.logdet, count, terms.rank)
 
 

@@ -10,18 +10,8 @@ from ..engines.system import Block, Entry, Matrix
 from ..foundation.tensors import any_true, join
 from .layout import places_and_copies
 from .process import Process
-from .term import Factor, Term
-from .timeline import Span, Timeline
-
-_ROUNDED_MEAN = 1.001
-"""Equal gaps may each exceed their mean by rounding."""
-_REPEATED = 1e-7
-"""A gap below this share of the mean gap is a repeated time, and no guide to the spacing."""
-
-
-def first_observed(times: Tensor, observed: Tensor) -> Tensor:
-    """``(*batch, 1)``; the last time, for a series without observations."""
-    return torch.where(observed, times, times.amax(-1, keepdim=True)).amin(-1, keepdim=True)
+from .term import Term
+from .timeline import Spacing, Timeline, first_observed
 
 
 def not_before(process: Process, x: Tensor, first: Tensor) -> Tensor:
@@ -55,15 +45,6 @@ def _positive(values: Tensor, otherwise: Tensor | float) -> Tensor:
     return torch.where(values > 0, values, otherwise)
 
 
-def _spacing(times: Tensor, observed: Tensor, count: Tensor) -> Tensor:
-    """The longest gap between observations that is not above their mean gap, so that a long break does not count."""
-    latest = torch.where(observed, times, first_observed(times, observed)).cummax(-1).values
-    gaps = latest.diff(prepend=latest[..., :1])
-    mean = gaps.sum(-1, keepdim=True) / (count - 1).clamp_min(1)
-    spacing = torch.where(gaps <= mean * _ROUNDED_MEAN, gaps, 0.0).amax(-1, keepdim=True)
-    return torch.where(spacing > _REPEATED * mean, spacing, _positive(mean, 1.0))
-
-
 def _typical_noise(noise: Tensor, observed: Tensor) -> Tensor:
     """The geometric mean of the positive noises at the observations, which a few huge ones hardly move."""
     if noise.shape[-1] == 1:
@@ -81,20 +62,16 @@ def _diagonal_entry(matrix: Matrix, index: int) -> tuple[Entry, object]:
     return matrix[index][index], id(matrix[index][index])
 
 
-def _growth(term: Term, spacing: Tensor) -> tuple[Entry, list[bool], list[int]]:
+def _growth(term: Term, spacing: Spacing) -> tuple[Entry, list[bool], list[int]]:
     """Roughly the variance that a copy of a term gains between observations.
 
     With it come, for each of the term's states, whether it is a rate and which copy it is in.
     """
 
-    def one_step(factor: Factor) -> Span:
-        step = factor.component.step
-        return Span(spacing if step is None else (spacing / step).ceil(), torch.zeros_like(spacing))
-
     rates = term.factors[0].component.rates if term.flat else ()
     are_rates: list[bool] = []
     gains: dict[object, Entry] = {}  # blocks that repeat one variance count once, which is near enough
-    blocks = term.blocks(one_step)
+    blocks = term.blocks(lambda factor: spacing.span(factor.component))
     for block in blocks:
         for index, loading in enumerate(block.loading):
             is_rate = index in rates
@@ -102,7 +79,7 @@ def _growth(term: Term, spacing: Tensor) -> tuple[Entry, list[bool], list[int]]:
             if is_rate or isinstance(loading, Tensor) or loading != 0:
                 variance, key = _diagonal_entry(block.initial if block.shock is None else block.shock, index)
                 if (key, is_rate) not in gains:
-                    gains[key, is_rate] = variance * (spacing if is_rate else loading) ** 2
+                    gains[key, is_rate] = variance * (spacing.gap if is_rate else loading) ** 2
     states = list(places_and_copies([len(block.loading) for block in blocks], term.copies))
     return sum(gains.values()), [are_rates[place] for place, _ in states], [copy for _, copy in states]
 
@@ -116,22 +93,21 @@ def _sizes_of_copies(term: Term, x: Tensor, step_variance: Tensor, observed: Ten
 
 
 @torch.no_grad()
-def ordinary_sizes(process: Process, times: Tensor, x: Tensor, noise: Tensor, observed: Tensor) -> Tensor:
+def ordinary_sizes(process: Process, timeline: Timeline, x: Tensor, noise: Tensor, observed: Tensor) -> Tensor:
     """``(*batch, d)``: how far each state must move to change an observation by about one step's deviation.
 
     The arguments are in the order of time.
     """
-    count = observed.sum(-1, keepdim=True).clamp_min(1)
-    spacing = _spacing(times, observed, count)
+    spacing = timeline.spacing(observed)
     step_variance = noise if process.mixings else _typical_noise(noise, observed)
     copies = []  # which each state is in
     effects = []  # of a unit of each state on an observation
     for term in process.terms:
         growth, are_rates, of_states = _growth(term, spacing)
-        effect = torch.where(torch.tensor(are_rates, device=x.device), spacing, 1.0)
+        effect = torch.where(torch.tensor(are_rates, device=x.device), spacing.gap, 1.0)
         regressors = term.regressors(x)
         if regressors is not None:
-            mean_squares = (regressors.square() * observed[..., None]).sum(-2) / count
+            mean_squares = (regressors.square() * observed[..., None]).sum(-2) / spacing.count
             growth = growth * mean_squares.sum(-1, keepdim=True)
             effect = (_positive(mean_squares, 1.0).sqrt()[..., None] * effect[..., None, :]).flatten(-2)
             of_states = of_states * regressors.shape[-1]

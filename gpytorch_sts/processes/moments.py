@@ -13,7 +13,7 @@ from torch import Tensor
 from ..engines.diffuse import FlatStates, flat_states
 from ..engines.system import Smoothed, loadings
 from ..foundation.limits import WORKING_SET
-from ..foundation.tensors import any_true, broadcast, take
+from ..foundation.tensors import any_true, broadcast, inner_products, take
 from .chain import Chain
 from .residuals import EXPLAINED_AWAY, running_grams
 
@@ -40,51 +40,51 @@ class Moments(NamedTuple):
 
 def moments(chain: Chain, targets: Tensor, first: int, weights: Tensor | None, kind: Kind) -> Moments:
     """At the chain's points from ``first`` on: of the signal or, given ``weights (m, d)``, of those times the state."""
-    count = targets.shape[-2]
-    length = count if weights is None else _points_at_once(chain, targets, len(weights))
+    positions, order = chain.positions(slice(first, None))
     innovations = chain.whiten(targets).innovations if chain.flat_indices else None
     flat = None if innovations is None else flat_states(chain.gram(innovations))
-    pieces = []
-    for start in range(first, count, length):
-        points = slice(start, start + length)
-        smoothed = chain.smooth(targets, points, None if weights is None else weights[None], scores=kind == "scores")
-        if kind == "filtered":
-            columns, variance = smoothed.filtered_mean, smoothed.filtered_variance.clamp_min(0)
-        else:
-            columns, variance = smoothed.mean, smoothed.variance.clamp_min(0)
+
+    def of_piece(piece: slice, smoothed: Smoothed) -> Moments:
+        columns = smoothed.filtered_mean if kind == "filtered" else smoothed.mean
+        variance = (smoothed.filtered_variance if kind == "filtered" else smoothed.variance).clamp_min(0)
         if kind == "smoothed":
             _warn_if_cancelled(smoothed, variance)
-
         if innovations is None or flat is None:
-            pieces.append(Moments(columns[..., 0], variance, torch.zeros_like(variance, dtype=torch.bool)))
-        elif kind == "filtered":
-            sizes = _ordinary_sizes(chain, points, weights)
-            pieces.append(
-                _with_running_flat_states(innovations, chain.timeline.rank[..., points], columns, variance, sizes)
-            )
-        elif kind == "scores":
-            pieces.append(_scores_with_flat_states(flat, columns, variance))
-        else:
-            pieces.append(_with_flat_states(flat, columns, variance, _ordinary_sizes(chain, points, weights)))
-    if len(pieces) == 1:
-        return pieces[0]
-    return Moments(*(torch.cat(field, -2) for field in zip(*pieces, strict=True)))
+            return Moments(columns[..., 0], variance, torch.zeros_like(variance, dtype=torch.bool))
+        if kind == "scores":
+            return _scores_with_flat_states(flat, columns, variance)
+        sizes = _ordinary_sizes(chain, positions[..., piece], weights)
+        if kind == "filtered":
+            return _with_running_flat_states(innovations, positions[..., piece], columns, variance, sizes)
+        return _with_flat_states(flat, columns, variance, sizes)
+
+    length = targets.shape[-2] if weights is None else _points_at_once(chain, targets, len(weights))
+    read = chain.smooth_in_pieces(
+        targets, positions, None if weights is None else weights[None], kind == "scores", length
+    )
+    pieces = {piece.start: of_piece(piece, smoothed) for piece, smoothed in read}
+    fields = zip(*(pieces[start] for start in sorted(pieces)), strict=True)
+    result = Moments(*(torch.cat(field, -2) if len(field) > 1 else field[0] for field in fields))
+    if order is None:
+        return result
+    back = order.argsort()
+    return Moments(*(take(field, back, -2) for field in result))
 
 
 def _points_at_once(chain: Chain, targets: Tensor, quantities: int) -> int:
-    """The smoother holds a row of the covariance and of the columns for each quantity that it reads at a point."""
+    """The smoother gives a smoothed and a filtered mean for each column and each quantity that it reads at a point."""
     series = broadcast(chain.batch, targets.shape[:-2]).numel()
-    numbers_a_point = series * quantities * (chain.system.size + len(chain.flat_indices))
-    return max(1, 2 * WORKING_SET // numbers_a_point)
+    numbers_a_point = series * quantities * 2 * (2 + len(chain.flat_indices))
+    return max(1, WORKING_SET // numbers_a_point)
 
 
-def _ordinary_sizes(chain: Chain, points: slice, weights: Tensor | None) -> Tensor:
+def _ordinary_sizes(chain: Chain, positions: Tensor, weights: Tensor | None) -> Tensor:
     """Of what is read, ``(*batch, M or 1, m)``. A dependence on δ is judged against these."""
     assert chain.sizes is not None
     if weights is not None:
         return chain.sizes[..., None, :] @ weights.abs().mT
     sizes = (loadings(chain.system).detach().abs() * chain.sizes[..., None, :]).sum(-1, keepdim=True)
-    return sizes if sizes.shape[-2] == 1 else take(sizes, chain.timeline.rank[..., points], -2)
+    return sizes if sizes.shape[-2] == 1 else take(sizes, positions, -2)
 
 
 def _with_flat_states(flat: FlatStates, columns: Tensor, variance: Tensor, sizes: Tensor) -> Moments:
@@ -110,13 +110,15 @@ def _with_running_flat_states(
     added = torch.zeros_like(variance)
     undetermined = torch.zeros_like(variance, dtype=torch.bool)
     sizes = sizes.expand_as(variance)
-    for stretch, grams in running_grams(innovations[..., : int(positions.max()) + 1, :]):
-        places = positions - stretch.start
+    start = int(positions.min())
+    earlier_gram = inner_products(innovations[..., :start, :])[..., None, :, :]
+    for stretch, grams in running_grams(innovations[..., start : int(positions.max()) + 1, :]):
+        places = positions - start - stretch.start
         inside = (places >= 0) & (places < grams.shape[-3])
         rows = inside.reshape(-1, inside.shape[-1]).any(0).nonzero()[:, 0]  # those that any series has in the stretch
         if not len(rows):
             continue
-        flat = flat_states(take(grams, places[..., rows].clamp(0, grams.shape[-3] - 1), -3))
+        flat = flat_states(earlier_gram + take(grams, places[..., rows].clamp(0, grams.shape[-3] - 1), -3))
         read = columns[..., rows, :, :]
         updates = (
             flat.mean(read)[..., 0],

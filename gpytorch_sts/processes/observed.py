@@ -188,8 +188,11 @@ class ObservedProcess(NamedTuple):
         x = self.observations.x
         if self.past is not None:
             return Chain(self.process, Timeline(self.times), x, self.observations.noise, observed, self.past)
-        x = anchored(self.process, x, observed)
-        return Chain(self.process, self.process.timeline(x), x, self.observations.noise, observed)
+        timeline = self.process.timeline(x)
+        if self.process.has_flat and any_true(~timeline.sort(observed)[..., :1]):
+            x = anchored(self.process, x, observed)
+            timeline = self.process.timeline(x)
+        return Chain(self.process, timeline, x, self.observations.noise, observed)
 
     def _whole_chain(self) -> Chain:
         self._require_whole()

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..foundation.tensors import all_finite, any_true, join, readable, same_values, take
+from ..foundation.tensors import all_finite, any_true, join, readable, take
 from .component import Component
 
 _ROUNDINGS = 4
@@ -21,6 +21,10 @@ _SLACK_OFF_A_GRID = 1e-9
 """In steps. Where any time is allowed, only the drift of a running sum of steps is forgiven."""
 _FEWEST_UNITS_A_GAP = 64
 """A gap of fewer units in the last place is visibly changed by rounding, by over 1%."""
+_ROUNDED_MEAN = 1.001
+"""Equal gaps may each exceed their mean by rounding."""
+_REPEATED = 1e-7
+"""A gap below this share of the mean gap is a repeated time, and no guide to the spacing."""
 _SAMPLED_GAPS = 1024
 _MOSTLY_DISTINCT = 900
 """If this many of the sampled gaps differ, the times are irregular, and sorting all the gaps would find little."""
@@ -33,11 +37,44 @@ class Span(NamedTuple):
     start: Tensor
 
 
+class Spacing:
+    """The usual gap between observations: the longest that is not above the mean, so that a break does not count."""
+
+    def __init__(self, times: Tensor, observed: Tensor) -> None:
+        self.count = observed.sum(-1, keepdim=True).clamp_min(1)
+        """``(*batch, 1)``: of the observations, and at least one."""
+        latest = torch.where(observed, times, first_observed(times, observed)).cummax(-1).values
+        gaps = latest.diff(prepend=latest[..., :1])
+        mean = gaps.sum(-1, keepdim=True) / (self.count - 1).clamp_min(1)
+        usual = torch.where(gaps <= mean * _ROUNDED_MEAN, gaps, 0.0).amax(-1, keepdim=True)
+        self.gap = torch.where(usual > _REPEATED * mean, usual, torch.where(mean > 0, mean, 1.0))
+        """``(*batch, 1)``"""
+        self._spans: dict[float | None, Span] = {}
+
+    def span(self, component: Component) -> Span:
+        """One such gap, in the component's own units."""
+        step = component.step
+        if step not in self._spans:
+            self._spans[step] = Span(self.gap if step is None else (self.gap / step).ceil(), torch.zeros_like(self.gap))
+        return self._spans[step]
+
+
+def first_observed(times: Tensor, observed: Tensor) -> Tensor:
+    """``(*batch, 1)``; the last time, for a series without observations."""
+    return torch.where(observed, times, times.amax(-1, keepdim=True)).amin(-1, keepdim=True)
+
+
 class DistinctGaps(NamedTuple):
     gaps: Tensor
     """``(G,)``, increasing."""
     rows: Tensor
     """``(*batch, N)``: one more than the place of the gap that leads to each point, and 0 for the first point."""
+
+
+def _steps_to(times: Tensor) -> Span:
+    """The step that leads to each time. That to the first has no length."""
+    before = torch.cat([times[..., :1], times[..., :-1]], -1)
+    return Span(times - before, before)
 
 
 class Timeline:
@@ -54,6 +91,7 @@ class Timeline:
         self.eps = torch.finfo(self.dtype).eps
         self._spans: dict[tuple[object, ...], Span] = {}
         self._on_grid: dict[tuple[object, ...], bool] = {}
+        self._spacing: tuple[Tensor, Spacing] | None = None
 
     # Order
 
@@ -61,9 +99,15 @@ class Timeline:
     def order(self) -> Tensor | None:
         """The given position of each time in increasing order, or None if they came in that order."""
         times = self.given.detach()
-        if readable(times) and not any_true(times[..., 1:] < times[..., :-1]):
+        if readable(times) and (times.shape[-1] < 2 or not times.numel() or self._is_increasing):
             return None
         return times.argsort(dim=-1, stable=True)
+
+    @property
+    def _is_increasing(self) -> bool:
+        if not self.given.is_floating_point():  # float64 may merge large integers
+            return not any_true(self.given[..., 1:] < self.given[..., :-1])
+        return self._given_steps.gap.amin().item() >= 0
 
     @cached_property
     def rank(self) -> Tensor:
@@ -92,14 +136,32 @@ class Timeline:
         return self.sort(self.given.double())
 
     @cached_property
+    def _given_steps(self) -> Span:
+        return _steps_to(self.given.double())
+
+    @cached_property
+    def _steps(self) -> Span:
+        """From the time before each, and for the first from itself."""
+        return self._given_steps if self.order is None else _steps_to(self.times)
+
+    @cached_property
     def gaps(self) -> Tensor:
-        return self.times.diff()
+        return self._steps.gap[..., 1:]
+
+    def spacing(self, observed: Tensor) -> Spacing:
+        """Of the observations, for a mask ``observed (*batch, N)`` in the order of time."""
+        if observed.device.type != "cpu" or not readable(observed):  # there, comparing costs more than it saves
+            return Spacing(self.times.detach(), observed)
+        known = self._spacing
+        if known is None or not torch.equal(known[0], observed):
+            known = self._spacing = observed.clone(), Spacing(self.times.detach(), observed)
+        return known[1]
 
     # Checks
 
     @cached_property
     def earliest(self) -> float:
-        return self.given.min().item() if readable(self.given) else torch.inf
+        return self.times[..., 0].min().item() if readable(self.given) else torch.inf
 
     def require_after_origin(self, component: Component, diffuse: bool = False) -> None:
         """Refuse times before the origin of a component whose state starts there."""
@@ -179,11 +241,11 @@ class Timeline:
         if self.times.requires_grad or not readable(self.times) or not self.gaps.numel():
             return None
         gaps = self.gaps.flatten()
-        if bool((gaps == gaps[0]).all()):
-            return DistinctGaps(gaps[:1], self._positions.clamp_max(1))
         stride = len(gaps) // _SAMPLED_GAPS
-        if stride >= 4 and len(gaps[::stride].unique()) > _MOSTLY_DISTINCT:
+        if stride >= 4 and len(set(gaps[::stride].tolist())) > _MOSTLY_DISTINCT:
             return None
+        if bool((gaps == gaps[0]).all()):
+            return DistinctGaps(gaps[:1].clone(), self._positions.clamp_max(1))
         distinct, places = self.gaps.unique(return_inverse=True)
         if len(distinct) >= self.gaps.shape[-1]:
             return None
@@ -214,6 +276,8 @@ class Timeline:
 
     def _span(self, component: Component, shared: bool, from_origin: bool) -> Span:
         distinct = self._distinct if shared else None
+        if not distinct and component.origin is None and component.step is None:
+            return self._steps
         local = self.local(component, self.times[..., :1] if distinct else self.times, anywhere=not from_origin)
         first = local[..., :1]
         begin = torch.zeros_like(first) if from_origin and component.origin is not None else first
@@ -224,6 +288,11 @@ class Timeline:
             gaps = self.gaps if component.step is None else local.diff()
             starts = local[..., :-1]
         return Span(join(first - begin, gaps), join(begin, starts))
+
+
+def _are_equal(known: Tensor, times: Tensor) -> bool:
+    """Unlike ``same_values``, this stops at the first difference. Known times have no NaN."""
+    return (known.dtype, known.device) == (times.dtype, times.device) and torch.equal(known, times)
 
 
 class Timelines:
@@ -241,7 +310,7 @@ class Timelines:
             return Timeline(times)
         inference = torch.is_inference_mode_enabled()  # what is made in that mode cannot be differentiated through
         for timeline in tuple(self._recent):
-            if timeline.given.is_inference() == inference and same_values(timeline.given, times):
+            if timeline.given.is_inference() == inference and _are_equal(timeline.given, times):
                 return timeline
         timeline = Timeline(times.clone())
         self._recent.appendleft(timeline)

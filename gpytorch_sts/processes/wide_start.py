@@ -85,7 +85,7 @@ def _ratios(process: Process, timeline: Timeline, x: Tensor, system: System, at_
     variances = [
         _first_variances(block, x.device) * is_at_risk for block, is_at_risk in zip(system.blocks, at_risk, strict=True)
     ]
-    ratios = join(*variances) / ordinary_sizes(process, timeline.times, x, system.noise, system.observed).square()
+    ratios = join(*variances) / ordinary_sizes(process, timeline, x, system.noise, system.observed).square()
     slopes = [index for index, state in enumerate(state_layout(process, x)) if state.is_rate]
     return torch.cat([ratios, ratios[..., slopes]], -1)
 

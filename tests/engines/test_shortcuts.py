@@ -12,6 +12,7 @@ import gpytorch_sts as sts
 from gpytorch_sts.engines import diffuse, sequential
 from gpytorch_sts.engines.sequential import integrating, layouts, runs, windows
 from gpytorch_sts.engines.system import Block, Readout, System
+from gpytorch_sts.processes import moments
 from tests.catalogue import CASES
 from tests.engines.test_engines import build, inputs
 from tests.tools import close
@@ -224,3 +225,17 @@ def test_filtering_a_segment_again_gives_what_the_record_would(series):
     recorded = likelihood_and_gradients(t, y, trend(), False)
     with mock.patch.object(runs, "_LARGEST_RECORD", 0):
         all_close(likelihood_and_gradients(t, y, trend(), False), recorded)
+
+
+@pytest.mark.parametrize("filtered", [False, True])
+@pytest.mark.parametrize("series", [1, 3])
+@pytest.mark.usefixtures("engine")
+@torch.no_grad()
+def test_states_read_in_pieces_are_those_read_at_once(series, filtered):
+    t = torch.arange(300.0)
+    model = sts.StructuralGP(t, walk(series, 300), trend() + sts.SeasonalKernel(5), diffuse=True)
+    points = (10 + 300 * torch.rand(200)).round(decimals=1)
+    at_once = model.states(points, filtered=filtered)
+    with mock.patch.object(moments, "_points_at_once", return_value=45):
+        in_pieces = model.states(points, filtered=filtered)
+    all_close([in_pieces.mean, in_pieces.variance], [at_once.mean, at_once.variance])

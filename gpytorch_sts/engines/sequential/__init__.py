@@ -10,7 +10,7 @@ Second derivatives come from running the scan engine in the backward pass.
 
 from .integrating import integrate
 from .propagating import propagate
-from .smoothing import smooth
+from .smoothing import smooth, smooth_in_pieces
 from .whitening import whiten
 
-__all__ = ["integrate", "propagate", "smooth", "whiten"]
+__all__ = ["integrate", "propagate", "smooth", "smooth_in_pieces", "whiten"]

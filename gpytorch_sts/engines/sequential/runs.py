@@ -40,6 +40,8 @@ class Needs(NamedTuple):
     """The smoother's pair as well."""
     one_thread_a_series: bool = False
     """Something is added up over each series that the ledger does not hold."""
+    in_order: bool = False
+    """The points must be taken in the order of time, and so not in windows."""
 
 
 def gradient_needs(packed: Packed) -> Needs:

@@ -1,5 +1,6 @@
 """``Engine.smooth``: the state given all observations."""
 
+from collections.abc import Iterator
 from functools import partial
 
 import numpy as np
@@ -44,6 +45,11 @@ def _as_smoothed(report: Report, batch: torch.Size) -> Smoothed:
     )
 
 
+def _mark_failures(filtered: Filtered, precision: np.ndarray) -> None:
+    """A series whose covariance is not positive definite has NaN as its first ``precision``."""
+    precision[np.isnan(filtered.sums()[:, 0]), :1] = np.nan
+
+
 class _Smoother:
     """One run of the filter and the smoother."""
 
@@ -61,7 +67,6 @@ class _Smoother:
         self.checkpoints = layout.zeros(layout.groups * bool(self.learned), layout.segments, *layout.pair)
 
     def report(self) -> Report:
-        """A series whose covariance is not positive definite has NaN as its first ``precision``."""
         run = self.filtered.run
         report = Report(*map(np.zeros, self.shapes))
 
@@ -71,7 +76,7 @@ class _Smoother:
             run_smoother(run.layout.groups, run.works, run.model, *arguments)
 
         self.filtered.relay(sweep, backward=True)
-        report.precision[np.isnan(self.filtered.sums()[:, 0]), :1] = np.nan
+        _mark_failures(self.filtered, report.precision)
         return report
 
     def adjoint(self, *of_results: Tensor | None) -> Gradients:
@@ -108,3 +113,38 @@ def smooth(system: System, targets: Tensor, readout: Readout) -> Smoothed:
     results = _as_smoothed(smoother.report(), targets.shape[:-2])
     derivative = Derivative(smoother.learned, smoother.adjoint, in_torch, (system, targets, readout.weights))
     return Smoothed(*differentiable(results, derivative))
+
+
+def smooth_in_pieces(
+    system: System, targets: Tensor, readout: Readout, length: int
+) -> Iterator[tuple[slice, Smoothed]]:
+    """One pass back from the last point, which pauses to hand over what it has read. All series share the points."""
+    columns = targets.shape[-1]
+    packed = Packed(system, targets.shape[:-2], targets)
+    needs = Needs(way_back=True, tape=True, in_order=True)
+    filtered = Filtered(
+        packed, 0, packed.points, columns, needs, partial(first_pairs, system), start_of(system), tilted=True
+    )
+    run = filtered.run
+    solved, precision = map(np.zeros, _report_shapes(packed, readout, columns)[-2:])
+    _mark_failures(filtered, precision)
+    positions = _request(readout, packed).positions
+    points = readout.points.numpy()
+    pairs = run.new_pairs()[:, None]
+    no_checkpoints = run.layout.zeros(0, 0, 0, 0)
+
+    stop = len(points)
+    later_segment = run.layout.segments
+    while stop > 0:  # a piece starts with a segment
+        segment = int(points[max(0, stop - length)]) // run.layout.segment
+        piece = slice(int(np.searchsorted(points, segment * run.layout.segment)), stop)
+        part = readout.part(piece)
+        of_piece = slice(segment * run.layout.segment, later_segment * run.layout.segment)
+        positions[:, of_piece] -= piece.start * (positions[:, of_piece] >= 0)
+        request = Request(positions, flat_array(part.weights, packed.batch, 3), readout.scores)
+        report = Report(*map(np.zeros, _report_shapes(packed, part, columns)[:4]), solved, precision)
+        arguments = (segment, later_segment, pairs, run.history, request, report, 1.0, no_checkpoints)
+        run_smoother(run.layout.groups, run.works, run.model, *arguments)
+        yield piece, _as_smoothed(report, packed.batch)
+        stop = piece.start
+        later_segment = segment

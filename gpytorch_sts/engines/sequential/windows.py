@@ -50,7 +50,11 @@ def _windows(packed: Packed, stretches: np.ndarray, columns: int, needs: Needs) 
     shortest = WIDTH * max(SHORTEST_WINDOW, _POINTS_PER_STATE * packed.size)
     if packed.points < shortest or packed.has_static_block or not fits_in_lanes(packed.size, columns):
         return None
-    if stretches.shape[1] > 1 or len({(first, stop) for _, first, stop, _ in stretches[:, 0].tolist()}) != 1:
+    if (
+        needs.in_order
+        or stretches.shape[1] > 1
+        or len({(first, stop) for _, first, stop, _ in stretches[:, 0].tolist()}) != 1
+    ):
         return None
     first, stop = stretches[0, 0, [FIRST, STOP]].tolist()
     threads = 1
