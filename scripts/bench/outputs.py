@@ -127,3 +127,4 @@ RACES = {
     "outputs": ("5 correlated levels, N = 10⁴, likelihood and gradient", correlated_levels),
     "multitask": ("2 outputs, Matérn 3/2, N = 2,000, likelihood and gradient", stock_multitask),
 }
+MEASUREMENTS = {"outputs-growth": growth}
