@@ -9,14 +9,15 @@ it, but it keeps the first variances positive when there is no observation noise
 deviations of that prior, so the eigenvalues of its information matrix lie between 0 and 1.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..foundation.tensors import any_true, inner_products, join
-from .system import Flat, System, Terms, Whitened
+from ..foundation.tensors import any_true, inner_products, join, sent_to
+from ..foundation.transforms import is_mapped
+from .system import Flat, System, Terms
 
 UNSEEN = 1e-19
 """Information below this is rounding: the state never reaches an observation."""
@@ -26,6 +27,8 @@ _COLLINEAR = 1e-12
 """An eigenvalue of the information, scaled to a unit diagonal, below which its direction is not determined."""
 _ROUNDED_ENTRY = 1e-13
 """An entry of a unit eigenvector below this is rounding."""
+_MATRICES_AT_ONCE = 2**14
+"""CUDA's ``eigh`` fails on a batch of over about 32,000 matrices."""
 _DEPENDS = 1e-6
 """The share of an output that may lie along directions that are not determined."""
 
@@ -88,21 +91,33 @@ def flat_states(gram: Tensor, count: int = 1) -> FlatStates:
     factor, failed = torch.linalg.cholesky_ex(information + null)
     doubtful = (failed > 0) | (factor.diagonal(dim1=-2, dim2=-1) < WEAK**0.5).any(-1)
     if any_true(doubtful):
-        values, vectors = torch.linalg.eigh(information.detach()[doubtful].nan_to_num())
-        null[doubtful] = vectors * ((values < _COLLINEAR)[..., None, :] & (vectors.abs() > _ROUNDED_ENTRY))
+        if is_mapped(doubtful):  # vmap cannot pick by a mask
+            null = torch.where(doubtful[..., None, None], _open_directions(information), null)
+        else:
+            null[doubtful] = _open_directions(information[doubtful])
         factor = torch.linalg.cholesky_ex(information + null @ null.mT).L
     return FlatStates(scale, factor, null, -weight * torch.cholesky_solve(weight * pull, factor))
+
+
+def _open_directions(information: Tensor) -> Tensor:
+    """The eigenvectors on which there is no information, among columns of zeros."""
+    matrices = information.detach().nan_to_num().reshape(-1, *information.shape[-2:])
+    directions = []
+    for some in matrices.split(_MATRICES_AT_ONCE):
+        values, vectors = torch.linalg.eigh(some)
+        directions.append(vectors * ((values < _COLLINEAR)[..., None, :] & (vectors.abs() > _ROUNDED_ENTRY)))
+    return torch.cat(directions).view(information.shape)
 
 
 def flat_means(flat: Flat, size: int, count: int) -> Tensor:
     """The starting means ``(*batch, d, count + r)``: zero for the data, and then one unit of each flat state."""
     states = torch.arange(size, device=flat.sizes.device)
-    is_state = states[:, None] == torch.tensor(flat.states, device=states.device)
+    is_state = states[:, None] == sent_to(states.device, flat.states, torch.long)
     return torch.nn.functional.pad(is_state * flat.sizes[..., None, :], (count, 0))
 
 
 def integrate(
-    whiten: Callable[[System, Tensor], Whitened], system: System, targets: Tensor, flat: Flat | None
+    whiten: Callable[[System, Tensor], Sequence[Tensor]], system: System, targets: Tensor, flat: Flat | None
 ) -> Terms:
     """``engines.integrate``, from the innovations of every point.
 
@@ -110,12 +125,12 @@ def integrate(
     the log-determinant.
     """
     if flat is None:
-        innovations, logdet, _, _ = whiten(system, targets)
+        innovations, logdet, *_ = whiten(system, targets)
         return Terms(innovations.square().sum(-2), logdet, torch.zeros_like(logdet))
 
     count = targets.shape[-1]
     columns = torch.nn.functional.pad(targets, (0, len(flat.states)))
-    innovations, logdet, _, _ = whiten(system._replace(mean=flat_means(flat, system.size, count)), columns)
+    innovations, logdet, *_ = whiten(system._replace(mean=flat_means(flat, system.size, count)), columns)
     gram = inner_products(innovations)
     posterior = flat_states(gram, count)
     # The least squares could be read off the inner products, but would lose digits there. So the value comes from

@@ -9,7 +9,8 @@ from torch.utils.checkpoint import checkpoint
 
 from ..engines.system import Entry, Matrix
 from ..foundation.limits import WORKING_SET
-from ..foundation.tensors import readable
+from ..foundation.tensors import bit_length, readable
+from ..foundation.transforms import active_transform, is_constant
 
 _FEW_ROWS = 4
 """Looking through a longer table for zeros would cost more than they save."""
@@ -59,8 +60,7 @@ def whole_steps(times: Tensor) -> Tensor:
 
 def binary_digits(counts: Tensor) -> Iterator[Tensor]:
     """For the digits worth 1, 2, 4, … in turn, which of the integer ``counts`` have it. There is at least one."""
-    largest = int(counts.max()) if readable(counts) and counts.numel() else 1
-    for digit in range(max(largest, 1).bit_length()):
+    for digit in range(bit_length(counts)):
         yield (counts >> digit) % 2 == 1
 
 
@@ -75,7 +75,7 @@ def times_power(rows: Tensor, matrix: Tensor, exponents: Tensor) -> Tensor:
 
 def distinct(values: Tensor) -> tuple[Tensor, Tensor]:
     """The distinct values ``(U,)``, and the place of each value among them."""
-    if readable(values):
+    if readable(values) and is_constant(values):
         return values.unique(return_inverse=True)
     return values.flatten(), torch.arange(values.numel(), device=values.device).view(values.shape)
 
@@ -88,7 +88,7 @@ def in_pieces(function: Callable[..., Tensor], *arguments: Tensor, numbers_each:
         dim: the dimension of the result that runs over those entries.
     """
     pieces = math.ceil(arguments[0].numel() * numbers_each / _LARGEST_PIECE)
-    if pieces <= 1:
+    if pieces <= 1 or active_transform():  # torch.func cannot see through a checkpoint
         return function(*arguments)
     chunks = zip(*(argument.chunk(pieces, -1) for argument in torch.broadcast_tensors(*arguments)), strict=True)
     return torch.cat([checkpoint(function, *chunk, use_reentrant=False) for chunk in chunks], dim)
@@ -96,7 +96,7 @@ def in_pieces(function: Callable[..., Tensor], *arguments: Tensor, numbers_each:
 
 def sparse(table: Tensor) -> Matrix:
     """A short constant table ``(G, k, k)`` as entries, so that its zeros cost nothing. Others stay as they are."""
-    if table.dim() > 3 or len(table) > _FEW_ROWS or not readable(table):
+    if table.dim() > 3 or len(table) > _FEW_ROWS or not readable(table) or active_transform():
         return table
     rows = [list(map(tuple, row)) for row in table.permute(1, 2, 0).tolist()]
     entries: dict[tuple[float, ...], Entry] = {}

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from ..foundation.snapshots import snapshot, unchanged
 from ..foundation.tensors import join
+from ..foundation.transforms import active_transform
 
 
 class Chunk(NamedTuple):
@@ -41,6 +42,8 @@ class History:
 
     def whole(self) -> Chunk:
         """For reading only."""
+        if active_transform():  # what is made under a transform may not be kept
+            return self._joined(self._chunks)
         if len(self._chunks) > 1:
             with torch.inference_mode(False):  # which also records gradients, should the data need them
                 self._chunks = [self._joined(self._chunks)]
@@ -70,6 +73,8 @@ class History:
     def lend(self) -> Chunk:
         """All rows, for someone who may change them."""
         whole = self.whole()
+        if active_transform():
+            return whole
         if not self._lent:  # the borrower gets a copy, because a fork may share the private tensors
             self._lent = True
             self._as_last_seen = list(whole)

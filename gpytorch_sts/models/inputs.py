@@ -7,7 +7,7 @@ from gpytorch.kernels import Kernel
 from torch import Tensor
 
 from ..foundation.arguments import as_tensor, require_broadcast
-from ..foundation.tensors import all_finite, any_true, readable
+from ..foundation.tensors import all_finite, any_true
 from ..operators.errors import NoStateSpaceError
 from ..operators.trees import columns_of, process_of
 from ..processes.timeline import Timeline
@@ -36,7 +36,7 @@ def as_inputs(values: Any, name: str, dtype: torch.dtype, device: torch.device) 
     if x.numel() and (not x.is_floating_point() or x.dtype.itemsize < dtype.itemsize):
         Timeline(x if x.dim() == 1 else x[..., 0]).warn_if_blurred()
     narrow = x.to(dtype)
-    is_exact = not readable(x) or torch.equal(narrow.double(), x.double())
+    is_exact = not any_true(narrow.double() != x.double())
     return narrow if is_exact else x.double()
 
 

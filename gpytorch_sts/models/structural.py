@@ -16,6 +16,7 @@ from linear_operator.operators import DiagLinearOperator
 from torch import Tensor
 
 from ..foundation.arguments import as_tensor, require_broadcast, whole_number
+from ..foundation.recording import recordable
 from ..foundation.saving import Saved
 from ..foundation.tensors import any_true, broadcast, join, per_row
 from ..kernels.base import StateSpaceKernel
@@ -120,6 +121,7 @@ class StructuralGP(Saved, ExactGP):
         _, mean = self._source(self._history).rows_and_mean(x)
         return self._normal(mean, self.covar_module(x, diffuse=self.diffuse))
 
+    @recordable
     def __call__(self, *args: Any, **kwargs: Any) -> MultivariateNormal:
         if self.training or settings.prior_mode.on():
             return super().__call__(*map(self._inputs, args), **kwargs)
@@ -127,6 +129,7 @@ class StructuralGP(Saved, ExactGP):
 
     # Questions about the training data
 
+    @recordable
     def log_likelihood(self) -> Tensor:
         r"""The log density $\log p(y)$ of the observations: a total, differentiable, and without any priors.
 
@@ -140,6 +143,7 @@ class StructuralGP(Saved, ExactGP):
         with raising_not_psd():
             return observed.log_likelihood().to(y.dtype)
 
+    @recordable
     def leave_one_out(self) -> MultivariateNormal:
         """Each observation as predicted from all the others, noise included.
 
@@ -166,6 +170,7 @@ class StructuralGP(Saved, ExactGP):
 
     # Questions about other points
 
+    @recordable
     def predict(self, x: Any, observation_noise: Any = False) -> MultivariateNormal:
         """The posterior at new inputs.
 
@@ -190,6 +195,7 @@ class StructuralGP(Saved, ExactGP):
                 raise ValueError("With fixed noise, observation_noise must be the noise variances at x, not True.")
             return self.likelihood(result, x)
 
+    @recordable
     def decompose(self, x: Any) -> dict[str, MultivariateNormal]:
         """The posterior of each component. Their means add up to that of `predict`.
 
@@ -206,6 +212,7 @@ class StructuralGP(Saved, ExactGP):
             parts = components_of(conditional, None if isinstance(self.mean_module, ZeroMean) else mean)
         return {name: self._normal(part.loc, part.lazy_covariance_matrix) for name, part in parts.items()}
 
+    @recordable
     def states(self, x: Any, filtered: bool = False) -> States:
         """The hidden states, such as levels, slopes and regression coefficients. The mean function is no part of them.
 

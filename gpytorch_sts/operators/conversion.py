@@ -21,6 +21,7 @@ from linear_operator.operators import (
     SumLinearOperator,
 )
 
+from ..foundation.recording import recordable
 from ..foundation.tensors import same_values
 from ..processes.mixing import Mixing
 from .errors import ASKED_FOR, warn_of_dense_algebra
@@ -40,6 +41,7 @@ def holds_our_covariance(value: Any) -> bool:
     return isinstance(value, LinearOperator) and any(map(holds_our_covariance, vars(value).get("_args_memo", ())))
 
 
+@recordable
 def exact_form(covariance: LinearOperator) -> ExactOperator:
     """The operator for a tree that holds one of our covariances. If that had to be made dense, a warning says why."""
     exact = convert(covariance)

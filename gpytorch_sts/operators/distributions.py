@@ -5,6 +5,7 @@ from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNorm
 from linear_operator.operators import MaskedLinearOperator
 from torch import Tensor
 
+from ..foundation.recording import recordable
 from ..foundation.tensors import same_values
 from ..processes.density import LOG_2PI
 from ..processes.memory import Source, observed_since
@@ -65,6 +66,7 @@ def observe(marginal: MultivariateNormal, y: Tensor) -> ObservedProcess | None:
     return None if described is None else observed_since(*described)
 
 
+@recordable
 def log_density(distribution: MultivariateNormal, value: Tensor) -> Tensor:
     """Of a distribution whose covariance holds one of ours."""
     covariance = distribution.lazy_covariance_matrix
@@ -81,6 +83,7 @@ def _unmasked(values: Tensor, mask: Tensor, filler: float) -> Tensor:
     return values.new_full((*values.shape[:-1], len(mask)), filler).masked_scatter(mask, values)
 
 
+@recordable
 def leave_one_out_density(covariance: ExactOperator, y: Tensor, mean: Tensor) -> Tensor:
     """The sum of the log densities of each value of ``y`` given the others. Missing values add nothing."""
     with raising_not_psd():

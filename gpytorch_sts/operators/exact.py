@@ -22,6 +22,7 @@ from linear_operator.utils.cholesky import psd_safe_cholesky
 from torch import Tensor
 
 from ..engines.sampler import root
+from ..foundation.recording import recordable
 from ..foundation.tensors import any_true, broadcast, has_nan, per_row
 from ..processes.density import LOG_2PI, Density
 from ..processes.observations import Observations, require_definite
@@ -114,6 +115,7 @@ class ExactOperator(LinearOperator):
 
     # Densities
 
+    @recordable
     def log_prob(self, value: Tensor, mean: Tensor) -> Tensor:
         """The log density of ``value`` under N(mean, self). A NaN in ``value`` is missing; one in ``mean`` is not."""
         self._require_rows(value.shape[-1])
@@ -128,6 +130,7 @@ class ExactOperator(LinearOperator):
         require_definite(log_density)
         return log_density
 
+    @recordable
     def inv_quad_logdet(
         self, inv_quad_rhs: Tensor | None = None, logdet: bool = False, reduce_inv_quad: bool = True
     ) -> tuple[Tensor, Tensor]:
@@ -157,19 +160,23 @@ class ExactOperator(LinearOperator):
     def evaluate_kernel(self) -> LinearOperator:
         return self
 
+    @recordable
     def to_dense(self) -> Tensor:
         return self.dense().to(self.dtype).contiguous()
 
+    @recordable
     def _matmul(self, rhs: Tensor) -> Tensor:
         warn_if_iterative()
         return as_columns(self._product, rhs).to(self.dtype)
 
+    @recordable
     def matmul(self, other: Tensor | LinearOperator) -> Tensor | LinearOperator:
         if isinstance(other, LinearOperator):
             return super().matmul(other)
         _matmul_broadcast_shape(self.shape, other.shape)
         return as_columns(self._product, other).to(self.dtype)
 
+    @recordable
     def solve(self, right_tensor: Tensor, left_tensor: Tensor | None = None) -> Tensor:
         self._require_rows(right_tensor.shape[-2 if right_tensor.dim() > 1 else -1])
         with raising_not_psd():
@@ -179,16 +186,19 @@ class ExactOperator(LinearOperator):
     def _solve(self, rhs: Tensor, preconditioner: Any = None, num_tridiag: int = 0) -> Tensor:
         return super()._solve(rhs, preconditioner, num_tridiag) if num_tridiag else self.solve(rhs)
 
+    @recordable
     def zero_mean_mvn_samples(self, num_samples: int) -> Tensor:
         with raising_not_psd():
             return self._draws(num_samples).movedim(-1, 0).to(self.dtype).contiguous()
 
+    @recordable
     def _cholesky(self, upper: bool = False) -> LinearOperator:
         return TriangularLinearOperator(psd_safe_cholesky(self.dense(), upper=upper).to(self.dtype), upper=upper)
 
     def _choose_root_method(self) -> str:
         return "cholesky"
 
+    @recordable
     def root_decomposition(self, method: str | None = None) -> LinearOperator:
         """A dense root, with a jitter that is relative to the variances rather than in the data's units."""
         if method is not None or any_true(self._diagonal() < 0):
@@ -200,6 +210,7 @@ class ExactOperator(LinearOperator):
 
     # Sums and products
 
+    @recordable
     def __add__(self, other: Any) -> LinearOperator:
         other = convert(other)
         if isinstance(other, ZeroLinearOperator) or (isinstance(other, int | float) and other == 0):
@@ -218,6 +229,7 @@ class ExactOperator(LinearOperator):
             )
         return self + DiagLinearOperator(per_row(diag, self.shape[-1]))
 
+    @recordable
     def mul(self, other: Any) -> LinearOperator:
         constant = self._as_constant(other)
         if constant is not None:

@@ -22,6 +22,7 @@ from gpytorch.models import GP, ExactGP, exact_gp
 from linear_operator.operators import LinearOperator, SumLinearOperator
 from torch import Tensor
 
+from ..foundation.recording import is_recorded, recordable
 from .conversion import exact_form, holds_our_covariance
 from .distributions import leave_one_out_density, log_density
 from .draws import random_copy
@@ -76,6 +77,18 @@ def _call_model(original: Original, model: GP, *inputs: Any, **keywords: Any) ->
     if isinstance(covariance, LazyCovariance) or not holds_our_covariance(covariance):
         return prior
     return _with_covariance(prior, exact_form(covariance))
+
+
+def _call_exact_model(original: Original, model: ExactGP, *inputs: Any, **keywords: Any) -> Any:
+    """``torch.compile`` and ``torch.jit.trace`` meet the whole call as one, with GPyTorch's part of it."""
+    if is_recorded() and any(isinstance(module, HasProcess) for module in model.modules()):
+        return _call_as_one(original, model, *inputs, **keywords)
+    return original(model, *inputs, **keywords)
+
+
+@recordable
+def _call_as_one(original: Original, *arguments: Any, **keywords: Any) -> Any:
+    return original(*arguments, **keywords)
 
 
 def _with_covariance(distribution: MultivariateNormal, covariance: ExactOperator) -> MultivariateNormal:
@@ -143,6 +156,7 @@ _HOOKS: list[tuple[Any, str, Callable[..., Any]]] = [
     (Kernel, "__call__", _call_kernel),
     (LinearOperator, "_mul_matrix", _multiply),
     (SumLinearOperator, "__add__", _add),
+    (ExactGP, "__call__", _call_exact_model),
     (GP, "__call__", _call_model),
     (exact_gp, "prediction_strategy", _choose_strategy),
     (ExactGP, "_get_test_prior_mean_and_covariances", _before_prediction),

@@ -11,6 +11,7 @@ from gpytorch.kernels import Kernel
 from linear_operator.operators import LinearOperator
 from torch import Tensor
 
+from ..foundation.recording import recordable
 from ..foundation.saving import Saved
 from ..foundation.tensors import broadcast
 from ..processes.process import Process
@@ -19,6 +20,7 @@ from .strategy import StateSpaceStrategy
 from .trees import HasProcess, columns_of, covariance, own_active_dims, variances
 
 
+@recordable
 def call_kernel(kernel: Kernel, x1: Tensor, x2: Tensor | None, diag: bool, params: dict[str, Any]) -> Any:
     """What ``kernel(x1, x2)`` returns, for one of this package's kernels or a stock tree that holds one."""
     if params.pop("last_dim_is_batch", False):

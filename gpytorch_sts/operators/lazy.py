@@ -8,6 +8,7 @@ from gpytorch.lazy import LazyEvaluatedKernelTensor
 from linear_operator.operators import AddedDiagLinearOperator, DiagLinearOperator, LinearOperator
 from linear_operator.utils.getitem import _is_noop_index
 
+from ..foundation.recording import recordable
 from ..foundation.tensors import broadcast, per_row
 from .exact import ExactOperator
 from .trees import covariance, has_process, variances
@@ -40,6 +41,7 @@ class LazyCovariance(LazyEvaluatedKernelTensor):
 
     _evaluated: ExactOperator | None = None
 
+    @recordable
     def evaluate_kernel(self) -> ExactOperator:
         if self._evaluated is None:
             with torch.set_grad_enabled(self._is_grad_enabled):
@@ -81,6 +83,7 @@ class LazyCovariance(LazyEvaluatedKernelTensor):
             x2 = x1 if same else self.x2[..., col_index, :]
             return LazyCovariance(x1, x2, kernel=self.kernel, **self.params)
 
+    @recordable
     def _diagonal(self) -> torch.Tensor:
         if self._evaluated is not None:
             return self._evaluated._diagonal()

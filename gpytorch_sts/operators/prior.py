@@ -10,6 +10,7 @@ from torch.utils.checkpoint import checkpoint
 
 from ..foundation.limits import WORKING_SET
 from ..foundation.tensors import any_true, join, readable
+from ..foundation.transforms import active_transform, is_differentiated
 from ..processes.conditional import Conditional
 from ..processes.density import Density
 from ..processes.forms.static import Constant, Linear
@@ -28,8 +29,7 @@ _PAIRS_AT_ONCE = WORKING_SET // 4
 
 def covariance_operator(process: Process, x1: Tensor, x2: Tensor) -> "PriorOperator | CrossOperator":
     """``k(x1, x2)``. Equal inputs count as the same points, unless their gradients must be told apart."""
-    told_apart = x1.requires_grad != x2.requires_grad or (x1.requires_grad and x1.is_leaf and x2.is_leaf)
-    if x1 is x2 or (not told_apart and _equal(x1, x2)):
+    if x1 is x2 or (not _have_own_derivatives(x1, x2) and _equal(x1, x2)):
         return PriorOperator.holding(process, x1, x1.new_zeros(1, dtype=torch.float64), noisy=False)
     return CrossOperator.holding(process, x1, x2)
 
@@ -184,10 +184,18 @@ def process_and_source(covariance: Any, y: Tensor, mean: Tensor) -> tuple[Proces
     return (signal.process, covariance.source(y, mean)) if isinstance(signal, PriorOperator) else None
 
 
+def _have_own_derivatives(x1: Tensor, x2: Tensor) -> bool:
+    if is_differentiated(x1) != is_differentiated(x2):
+        return True
+    return is_differentiated(x1) and x1.is_leaf and x2.is_leaf  # in forward mode, every tensor is a leaf
+
+
 def _equal(first: Tensor, second: Tensor) -> bool:
     if first.shape != second.shape:
         return False
-    return torch.equal(first, second) if readable(first) else first.storage_offset() == second.storage_offset()
+    if not readable(first):
+        return first.storage_offset() == second.storage_offset()
+    return not any_true(first != second)
 
 
 def _disjoint(first: slice, second: slice, size: int) -> bool:
@@ -225,7 +233,7 @@ def _combined(
 def _matrix(process: Process, x1: Tensor, x2: Tensor, shape: torch.Size, cause: str) -> Tensor:
     """The closed form, a strip of rows at a time, so that its temporary tensors stay small."""
     check_dense(shape, cause)
-    if shape.numel() <= _PAIRS_AT_ONCE:
+    if shape.numel() <= _PAIRS_AT_ONCE or active_transform():  # torch.func cannot see through a checkpoint
         return process.covariance(x1, x2, paired=False)
     strips = x1.split(max(1, _PAIRS_AT_ONCE * shape[-2] // shape.numel()), -2)
     return torch.cat([checkpoint(process.covariance, strip, x2, False, use_reentrant=False) for strip in strips], -2)

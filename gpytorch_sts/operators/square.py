@@ -7,6 +7,7 @@ from linear_operator.operators import ConstantDiagLinearOperator, DiagLinearOper
 from torch import Tensor
 
 from ..foundation.tensors import any_true, per_row
+from ..foundation.transforms import is_differentiated
 from ..processes.conditional import Conditional, white_noise
 from ..processes.density import Density
 from .base import ProcessOperator
@@ -98,7 +99,7 @@ class SquareOperator(ProcessOperator):
 
     def weighted(self, weights: Tensor) -> LinearOperator | None:
         """``D self D`` for ``D = diag(weights)``, if that has a better form than the dense one."""
-        if weights.requires_grad or any_true(weights != weights[..., :1]):
+        if is_differentiated(weights) or any_true(weights != weights[..., :1]):
             return None
         return self._mul_constant(weights[..., 0].square())
 

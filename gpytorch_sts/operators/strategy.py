@@ -9,6 +9,7 @@ from linear_operator.operators import LinearOperator, ZeroLinearOperator
 from torch import Tensor
 
 from ..foundation.snapshots import snapshot, unchanged
+from ..foundation.transforms import active_transform
 from ..processes.conditional import Conditional
 from ..processes.memory import Memory, Source, observed_since
 from ..processes.observations import Observations
@@ -101,6 +102,9 @@ class StateSpaceStrategy(DefaultPredictionStrategy):
             observations.require_finite()
             factor = self._factor(in_float64(train, cause), observations.observed)
             whitened = torch.linalg.solve_triangular(factor, observations.residuals[..., None], upper=False)
+        if settings.detach_test_caches.on():  # without gradients, the tangents of forward mode still flow
+            factor = factor.detach()
+            whitened = whitened.detach()
         at_observations = in_float64(cross, cause).mT * observations.observed[..., None]
         weights = torch.linalg.solve_triangular(factor, at_observations, upper=False)
         covariance = in_float64(test, cause) - weights.mT @ weights
@@ -108,7 +112,7 @@ class StateSpaceStrategy(DefaultPredictionStrategy):
 
     def _factor(self, matrix: Tensor, observed: Tensor) -> Tensor:
         """The Cholesky factor, which is kept for as long as the matrix stays the same."""
-        if torch.is_grad_enabled():
+        if torch.is_grad_enabled() or active_transform():
             return DenseOperator(matrix).definite_factor(observed)
         key = [matrix, observed, torch.is_inference_mode_enabled()]
         if self._factored is None or not unchanged(self._factored[0], key):

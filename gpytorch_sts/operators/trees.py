@@ -11,7 +11,7 @@ from gpytorch.kernels import Kernel
 from linear_operator import to_dense, to_linear_operator
 from torch import Tensor
 
-from ..foundation.tensors import broadcast, readable
+from ..foundation.tensors import broadcast, readable, whole_numbers
 from ..processes.mixing import Mixing
 from ..processes.process import Process
 from ..processes.timeline import Timelines
@@ -72,7 +72,7 @@ def columns_of(kernel: Kernel, columns: tuple[int, ...]) -> tuple[int, ...]:
     active = own_active_dims(kernel)
     if active is None:
         return columns
-    dims = active.reshape(-1).tolist() if readable(active) else kernel._active_dims
+    dims = whole_numbers(active, "active_dims") if readable(active) else kernel._active_dims
     if max(dims) >= len(columns):
         raise ValueError(
             f"active_dims={dims} of {type(kernel).__name__} needs more than the {len(columns)} columns of x."

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from ..foundation.snapshots import snapshot, unchanged
+from ..foundation.transforms import active_transform
 from .conditional import Conditional
 from .correlated import CorrelatedObservations
 from .observations import Observations
@@ -57,6 +58,8 @@ class Memory:
 
     def conditional(self, process: Process, source: Source, x: Tensor) -> Conditional:
         """The process at ``x``, given the source. Times from the last observation on need no pass over the history."""
+        if active_transform():  # nothing that is made now may be kept, and no_grad would let tangents through
+            return observed_since(process, source).frozen().map(lambda tensor, _: tensor.detach()).at(x)
         # What is kept must serve later calls too, and autograd cannot work with tensors made in inference mode.
         with torch.inference_mode(False), torch.no_grad():
             self.catch_up(process, source)
@@ -71,7 +74,7 @@ class Memory:
     def catch_up(self, process: Process, source: Source) -> None:
         """Forget what is no longer true, and filter the rows that have been added since."""
         kept = self._kept
-        if kept is None:
+        if kept is None or active_transform():
             return
         self._kept = None
         if kept.rows > source.rows or not unchanged(kept.fingerprint, _fingerprint(process, source, kept.rows)):

@@ -14,7 +14,8 @@ import torch
 from torch import Tensor
 
 from ...foundation.tensors import take
-from ..system import Readout, Smoothed, System, Whitened
+from .. import diffuse
+from ..system import Flat, Readout, Smoothed, System, Terms, Whitened
 from .backwards import BackwardRun, Seeds
 from .filtering import Filtered, State, Targets, filtered_states, run_filter
 from .gradient import differentiable_filter
@@ -32,6 +33,16 @@ def whiten(system: System, targets: Tensor) -> Whitened:
     innovations, logdet = _standardized(cut, stretches, filtered)
     mean, covariance = _last_observed_state(stretches, filtered.start, values)
     return Whitened(innovations, logdet, cut.with_batch(mean), cut.with_batch(covariance))
+
+
+def integrate(system: System, targets: Tensor, flat: Flat | None) -> Terms:
+    """The density has no use for the last state, which ``whiten`` takes trouble over."""
+    return diffuse.integrate(_innovations_and_logdet, system, targets, flat)
+
+
+def _innovations_and_logdet(system: System, targets: Tensor) -> tuple[Tensor, Tensor]:
+    cut, stretches, _, filtered = _filter(system, targets)
+    return _standardized(cut, stretches, filtered)
 
 
 def _cut(system: System, targets: Tensor) -> Cut:
@@ -59,27 +70,26 @@ def _filter(system: System, targets: Tensor) -> tuple[Cut, Stretches, Tensor, Fi
     return cut, stretches, values, differentiable_filter(stretches, _first_mean(cut, system, targets), values)
 
 
-def _has_density(cut: Cut, stretches: Stretches, filtered: Filtered) -> Tensor:
-    """``(*batch,)``: whether every observation of the series has a positive and finite variance."""
+def _failed(cut: Cut, stretches: Stretches, filtered: Filtered) -> Tensor:
+    """``(*batch,)``: whether an observation of the series has a variance that is not positive and finite."""
     variances = cut.joined(filtered.variances.detach()).squeeze(-1)
     earlier = torch.nn.functional.pad(variances.nan_to_num(posinf=0.0), (1, -1))
     least = _VANISHED * earlier * (cut.joined(stretches.noise).squeeze(-1) == 0)
     is_sound = (variances > least) & (variances < torch.inf)
-    return (is_sound == cut.joined(stretches.observed).squeeze(-1)).all(-1)
+    return (is_sound == cut.joined(stretches.missing).squeeze(-1)).any(-1)  # a missing point's is infinite
 
 
 def _standardized(cut: Cut, stretches: Stretches, filtered: Filtered) -> tuple[Tensor, Tensor]:
     """The innovations e / √s, and log |Σ| = Σₙ log sₙ."""
-    variances = torch.where(stretches.observed, filtered.variances, 1.0)
-    innovations = filtered.errors * (stretches.observed * variances.rsqrt())
-    logdet = variances.log().view(*cut.batch, -1).sum(-1)
-    return cut.joined(innovations), torch.where(_has_density(cut, stretches, filtered), logdet, torch.nan)
+    innovations = filtered.errors * filtered.variances.rsqrt()
+    logdet = filtered.variances.masked_fill(stretches.missing, 1.0).log().view(*cut.batch, -1).sum(-1)
+    return cut.joined(innovations), logdet.masked_fill(_failed(cut, stretches, filtered), torch.nan)
 
 
 @torch.no_grad()
 def _last_observed_state(stretches: Stretches, start: State, targets: Tensor) -> State:
     """Of each series. Only the stretch that holds its last observation is run again."""
-    observed = stretches.observed.reshape(stretches.series, -1)
+    observed = ~stretches.missing.reshape(stretches.series, -1)
     places = torch.arange(observed.numel(), device=observed.device).view(observed.shape)
     last = torch.where(observed, places, places[:, :1]).amax(-1)
     chosen = last // LENGTH
@@ -104,7 +114,7 @@ def smooth(system: System, targets: Tensor, readout: Readout) -> Smoothed:
     cut = _cut(system, targets)
     stretches = cut.stretches(system)
     values = cut.split(targets)
-    tilts = values * ~stretches.observed
+    tilts = values * stretches.missing
     filtered = run_filter(stretches, _first_mean(cut, system, targets), Targets(values, tilts))
 
     def at_points(by_step: list[Tensor]) -> Tensor:
@@ -129,14 +139,14 @@ def smooth(system: System, targets: Tensor, readout: Readout) -> Smoothed:
     filtered_variance = (spread * weights).sum(-1).expand(filtered_mean.shape[:-1])
     shift = spread @ at_points(scores)
     explained = (spread @ at_points(curvatures) * spread).sum(-1)
-    has_density = _has_density(cut, stretches, filtered)[..., None]
+    failed = _failed(cut, stretches, filtered)[..., None]
     return Smoothed(
         mean=shift if readout.scores else filtered_mean + shift,
         variance=explained if readout.scores else filtered_variance - explained,
         filtered_mean=filtered_mean,
         filtered_variance=filtered_variance,
-        solved=cut.joined(-run.in_targets * stretches.observed),
-        precision=torch.where(has_density, cut.joined(run.in_noise).squeeze(-1), torch.nan),
+        solved=cut.joined(-run.in_targets * ~stretches.missing),
+        precision=cut.joined(run.in_noise).squeeze(-1).masked_fill(failed, torch.nan),
     )
 
 

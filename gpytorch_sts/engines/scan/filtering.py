@@ -69,7 +69,7 @@ class _Run:
     def __init__(self, stretches: Stretches, start: State, targets: Targets) -> None:
         self._stretches = stretches
         self._targets = targets
-        self._noise = torch.where(stretches.observed, stretches.noise, torch.inf)  # which makes the gain zero
+        self._noise = stretches.noise.masked_fill(stretches.missing, torch.inf)  # which makes the gain zero
         self.mean = start.mean
         self.covariance = start.covariance
         self.errors: list[Tensor] = []
@@ -89,7 +89,7 @@ class _Run:
         variance = torch.baddbmm(self._noise[:, step, None], loading, spread)
         gain = spread / variance
         self._update_covariance(loading, noise, spread, gain)
-        self._update_mean(loading, noise / variance, self._targets.values[:, step, None], gain)
+        self._update_mean(loading, noise, variance, self._targets.values[:, step, None], gain)
         if self._targets.tilts is not None:
             self.mean = torch.addcmul(self.mean, spread, self._targets.tilts[:, step, None])
         self.variances.append(variance)
@@ -114,14 +114,21 @@ class _Run:
         left_excess = torch.baddbmm(along_loading.mT, loading, self.covariance, beta=-1)
         self.covariance = torch.addcmul(self.covariance, gain, left_excess, value=-1)
 
-    def _update_mean(self, loading: Tensor, noise_share: Tensor, target: Tensor, gain: Tensor) -> None:
-        """Likewise the error that is left, y − h m⁺, must be e r / s. The smoother needs those digits of Φ in a gap."""
+    def _update_mean(self, loading: Tensor, noise: Tensor, variance: Tensor, target: Tensor, gain: Tensor) -> None:
         error = torch.baddbmm(target, loading, self.mean, alpha=-1)
         self.mean = torch.addcmul(self.mean, gain, error)
-        error_left = torch.baddbmm(target, loading, self.mean, alpha=-1)
-        excess = torch.addcmul(error_left, noise_share, error, value=-1)
-        self.mean = torch.addcmul(self.mean, gain, excess)
         self.errors.append(error)
+
+
+class _CarefulRun(_Run):
+    """A run whose Φ keeps its digits after a long gap. The backward pass multiplies them by the gap's variance."""
+
+    def _update_mean(self, loading: Tensor, noise: Tensor, variance: Tensor, target: Tensor, gain: Tensor) -> None:
+        """The error that is left, y − h m⁺, must be e r / s. Any excess over that is one more error to correct."""
+        super()._update_mean(loading, noise, variance, target, gain)
+        error_left = torch.baddbmm(target, loading, self.mean, alpha=-1)
+        excess = torch.addcmul(error_left, noise / variance, self.errors[-1], value=-1)
+        self.mean = torch.addcmul(self.mean, gain, excess)
 
 
 def run_filter(stretches: Stretches, first_mean: Tensor, targets: Targets) -> Filtered:
@@ -131,7 +138,7 @@ def run_filter(stretches: Stretches, first_mean: Tensor, targets: Targets) -> Fi
     identity = torch.eye(size, size + columns, dtype=first_mean.dtype, device=first_mean.device).expand(count, -1, -1)
     covariances = _starting_covariances(stretches, identity[..., :size])
 
-    run = _Run(stretches, State(identity, covariances), targets.after_zeros(size)).to_end()
+    run = _CarefulRun(stretches, State(identity, covariances), targets.after_zeros(size)).to_end()
     products = Products.of(run.mean[..., :size], stretches.series)
     means = products.forwards(first_mean, run.mean[..., size:])
     sensitivities, errors_from_zero = torch.cat(run.errors, 1).split([size, columns], -1)

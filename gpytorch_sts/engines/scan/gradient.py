@@ -39,7 +39,7 @@ class _Inputs(NamedTuple):
     def put_into(self, stretches: Stretches) -> Stretches:
         transition = stretches.transition._replace(matrices=self.transition)
         shock = stretches.shock._replace(matrices=self.shock)
-        return Stretches(transition, shock, self.initial, self.loading, self.noise, stretches.observed)
+        return Stretches(transition, shock, self.initial, self.loading, self.noise, stretches.missing)
 
 
 def differentiable_filter(stretches: Stretches, first_mean: Tensor, targets: Tensor) -> Filtered:

@@ -23,28 +23,29 @@ def guessed_covariance(stretches: Stretches) -> Tensor:
     variances = _typical_variances(stretches)
     loading = stretches.loading.detach().reshape(stretches.series, -1, stretches.size)
     with_guess = loading.square() @ variances.mT
-    from_known_state = _variances_from_known_state(stretches).view(with_guess.shape)
-    too_certain = (from_known_state < _TOO_CERTAIN * with_guess) & stretches.observed.reshape(with_guess.shape)
+    too_certain = _variances_from_known_state(stretches).view(with_guess.shape) < _TOO_CERTAIN * with_guess
     return torch.diag_embed((variances * too_certain.any(1, keepdim=True)).squeeze(1))
 
 
 def _variances_from_known_state(stretches: Stretches) -> Tensor:
-    """h Q hᵀ + r at each point, ``(S × K, 1, 1)``."""
+    """h Q hᵀ + r at each point, ``(S × K, 1, 1)``, and infinite at those that are missing."""
     shocks = stretches.shock.matrices.detach().index_select(0, stretches.shock.rows.flatten())
     loading = stretches.loading.detach().reshape(-1, 1, stretches.size)
-    return torch.baddbmm(stretches.noise.detach().reshape(-1, 1, 1), loading @ shocks, loading.mT)
+    noise = stretches.noise.detach().masked_fill(stretches.missing, torch.inf)
+    return torch.baddbmm(noise.reshape(-1, 1, 1), loading @ shocks, loading.mT)
 
 
 def _typical_variances(stretches: Stretches) -> Tensor:
     """``(series, 1, d)``: what two typical steps give each state, or its initial variance if they give it none."""
-    shock, transition = stretches.shock, stretches.transition
+    shock = stretches.shock
+    transition = stretches.transition
     points = shock.rows.numel() // stretches.series
     sample = torch.arange(0, min(points, _SAMPLE) * _STRIDE, _STRIDE, device=shock.rows.device) % points
     shocks = shock.matrices.detach().diagonal(dim1=-2, dim2=-1)[shock.rows.reshape(-1, points)[:, sample]]
     transitions = transition.matrices.detach()[transition.rows.reshape(-1, points)[:, sample]]
 
     one_step = _positive_median(shocks)
-    carried = (transitions.square() * one_step[:, None]).sum(-1)  # the diagonal of A diag(one_step) Aᵀ
+    carried = (transitions.square() @ one_step[..., None]).squeeze(-1)  # the diagonal of A diag(one_step) Aᵀ
     two_steps = _positive_median(shocks + carried)
     initial = stretches.initial.detach().diagonal(dim1=-2, dim2=-1)[:, None]
     return torch.where(two_steps > 0, two_steps, initial)

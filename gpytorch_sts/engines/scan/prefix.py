@@ -16,6 +16,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ...foundation.transforms import in_forward_mode
+
 _KEPT_BITS = 3
 """An odd count is rounded up to this many leading bits. That adds a quarter at most, and it then halves many times."""
 
@@ -137,7 +139,7 @@ class Riccati(NamedTuple):
 
     def _shrunk(self, covariance: Tensor, columns: Tensor, identity: Tensor) -> Tensor:
         """(I + covariance J)⁻¹ columns."""
-        return solve(torch.baddbmm(identity, covariance, self.information), columns)
+        return _solve(torch.baddbmm(identity, covariance, self.information), columns)
 
     def _apply(self, covariance: Tensor, identity: Tensor) -> Tensor:
         informed = self._shrunk(covariance, covariance, identity)
@@ -162,6 +164,8 @@ class Riccati(NamedTuple):
         )
 
 
-def solve(matrix: Tensor, columns: Tensor) -> Tensor:
+def _solve(matrix: Tensor, columns: Tensor) -> Tensor:
     """``matrix⁻¹ columns``, without the check for a singular matrix, which would wait for the device."""
+    if in_forward_mode():  # torch's tangent of a solution takes the LU factors as constant, so its derivative is wrong
+        return torch.linalg.inv_ex(matrix).inverse @ columns
     return torch.linalg.solve_ex(matrix, columns).result

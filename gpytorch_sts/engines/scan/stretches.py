@@ -34,7 +34,7 @@ class Table(NamedTuple):
 
 
 class Stretches(NamedTuple):
-    """A system in dense tensors. Points that are not observed fill up the last stretch of each series."""
+    """A system in dense tensors. Missing points fill up the last stretch of each series."""
 
     transition: Table
     shock: Table
@@ -43,8 +43,8 @@ class Stretches(NamedTuple):
     loading: Tensor
     """``(S, K, d)``"""
     noise: Tensor
-    """``(S, K, 1)``, zero where not observed."""
-    observed: Tensor
+    """``(S, K, 1)``, zero where missing."""
+    missing: Tensor
     """``(S, K, 1)``"""
 
     @property
@@ -59,7 +59,7 @@ class Stretches(NamedTuple):
         """One stretch of each series."""
         transition = self.transition._replace(rows=self.transition.rows[chosen])
         shock = self.shock._replace(rows=self.shock.rows[chosen])
-        of_points = [self.loading, self.noise, self.observed]
+        of_points = [self.loading, self.noise, self.missing]
         return Stretches(transition, shock, self.initial, *(values[chosen] for values in of_points))
 
 
@@ -97,14 +97,14 @@ class Cut(NamedTuple):
         if initial is None:
             initial = _block_diagonal([block.initial for block in blocks], device).squeeze(-3)
         rows = self.split(system.rows[..., None]).squeeze(-1)
-        observed = self.split(system.observed[..., None].expand(*self.batch, self.points, 1))
+        missing = ~self.split(system.observed[..., None].expand(*self.batch, self.points, 1))
         return Stretches(
             transition=self._table(_block_diagonal([block.transition for block in blocks], device), rows),
             shock=self._table(_block_diagonal(shocks, device), rows),
             initial=self.by_series(initial),
             loading=self.split(_gathered([entry for block in blocks for entry in block.loading], device)),
-            noise=torch.where(observed, self.split(system.noise[..., None]), 0.0),
-            observed=observed,
+            noise=self.split(system.noise[..., None]).masked_fill(missing, 0.0),
+            missing=missing,
         )
 
     def _table(self, matrices: Tensor, rows: Tensor) -> Table:

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from ...foundation.transforms import is_mapped
 from ..system import System, map_system
 
 Gradients = Sequence[Tensor | None]
@@ -42,13 +43,19 @@ class _Compiled(torch.autograd.Function):
         ctx.saved_tensors  # noqa: B018 (this raises if an input has been changed in place)
         if all(gradient is None for gradient in gradients):
             return (None,) * len(ctx.needs_input_grad)
-        if torch.is_grad_enabled():
+        if torch.is_grad_enabled() or any(is_mapped(gradient) for gradient in gradients if gradient is not None):
             return None, None, *_through_torch(ctx.derivative, gradients)
         return None, None, *ctx.derivative.adjoint(*gradients)
 
 
 def _through_torch(derivative: Derivative, gradients: Gradients) -> Gradients:
-    """The gradients in the inputs, with a graph of their own."""
+    """The gradients in the inputs, by autograd. They get a graph of their own if one is being recorded."""
+    create_graph = torch.is_grad_enabled()
+    with torch.enable_grad():
+        return _differentiated(derivative, gradients, create_graph)
+
+
+def _differentiated(derivative: Derivative, gradients: Gradients, create_graph: bool) -> Gradients:
     # One input may be a function of another. Aliases keep each gradient to its direct part.
     aliases = {id(tensor): tensor.view_as(tensor) for tensor in derivative.inputs}
 
@@ -61,6 +68,7 @@ def _through_torch(derivative: Derivative, gradients: Gradients) -> Gradients:
     if not pairs:
         return [None] * len(derivative.inputs)
     outputs, seeds = zip(*pairs, strict=True)
-    of_aliases = torch.autograd.grad(outputs, list(aliases.values()), seeds, create_graph=True, allow_unused=True)
+    inputs = list(aliases.values())
+    of_aliases = torch.autograd.grad(outputs, inputs, seeds, create_graph=create_graph, allow_unused=True)
     remaining = dict(zip(aliases, of_aliases, strict=True))
     return [remaining.pop(id(tensor), None) for tensor in derivative.inputs]  # an input listed twice gets it once

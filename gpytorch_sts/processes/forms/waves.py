@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ...engines.system import Block
 from ...foundation.limits import MAX_STATES, check_states
-from ...foundation.tensors import readable
+from ...foundation.tensors import readable, smallest
 from ..component import Component, Values
 from ..matrices import diagonal, rotation
 
@@ -60,7 +60,7 @@ class Periodic(Component):
 
         shortest = 1.0
         if readable(lengthscale):
-            shortest = lengthscale.nan_to_num(1.0).min().clamp_min(_SHORTEST_LENGTHSCALE).item()
+            shortest = max(smallest(lengthscale.nan_to_num(1.0)), _SHORTEST_LENGTHSCALE)
         highest_first = 2 * scipy.special.ive(np.arange(2 * MAX_STATES, 0, -1), 1 / shortest)
         harmonics = int((highest_first.cumsum() > self.tolerance).sum())
         remedy = "Give the lengthscale a lower bound, or raise as_state_space's tolerance."
