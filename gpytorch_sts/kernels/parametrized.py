@@ -20,6 +20,7 @@ def as_batch_shape(batch_shape: Any) -> torch.Size:
 class Parametrized(Module):
     """A module with a ``batch_shape``, whose constructor calls ``register_declared``."""
 
+    batch_shape: torch.Size
     _all_parameters: ClassVar[dict[str, Parameter]] = {}
     _at_limit: set[str]
     """The parameters that are not learned because they were set to an end of their range, such as a variance of 0."""

@@ -125,19 +125,19 @@ class Wrapper(StateSpaceKernel):
         return self
 
     def register_prior(self, name: str, prior: Prior, param_or_closure: Any, setting_closure: Any = None) -> None:
-        owner = self._inner if _reads(param_or_closure, self._inner) else super()
+        owner: Any = self._inner if _reads(param_or_closure, self._inner) else super()
         owner.register_prior(name, prior, param_or_closure, setting_closure)
 
     def sample_from_prior(self, prior_name: str) -> None:
-        owner = super() if self._inner is None or self._is_kept_here(prior_name) else self._inner
+        owner: Any = super() if self._inner is None or self._is_kept_here(prior_name) else self._inner
         owner.sample_from_prior(prior_name)
 
     def register_constraint(self, param_name: str, constraint: Interval, replace: bool = True) -> None:
-        owner = super() if self._inner is None else self._inner
+        owner: Any = super() if self._inner is None else self._inner
         owner.register_constraint(param_name, constraint, replace)
 
     def constraint_for_parameter_name(self, param_name: str) -> Interval | None:
-        owner = super() if self._inner is None or self._leads_from_here(param_name) else self._inner
+        owner: Any = super() if self._inner is None or self._leads_from_here(param_name) else self._inner
         return owner.constraint_for_parameter_name(param_name)
 
     # Saving

@@ -25,7 +25,8 @@ def random_copy(module: gpytorch.Module) -> gpytorch.Module:
     result = copy.deepcopy(module)
     for part in result.modules():
         if isinstance(part, gpytorch.Module) and not is_random(part):
-            part.__class__ = _random_class(type(part))
+            cls: type = type(part)
+            part.__class__ = _random_class(cls)
     _let_samplers_reject()
     return result
 

@@ -92,7 +92,7 @@ def _combined(system: Design, waves: Tensor) -> Rows:
     """The sum of the identity and the modes, each times its wave. Entries that are always zero cost nothing."""
     size = len(system.loading)
     matrices = np.concatenate([np.eye(size)[None], system.modes])
-    rows, columns = matrices.any(0).nonzero()
+    rows, columns = np.nonzero(matrices.any(0))
     entries = waves.new_tensor(matrices[:, rows, columns].T) @ waves
     combined: Rows = [[0.0] * size for _ in range(size)]
     for row, column, entry in zip(rows, columns, entries.unbind(-2), strict=True):
