@@ -72,6 +72,10 @@ def example_in(docstring):
 EXAMPLES = {name: example_in(docstring) for name, docstring in docstrings().items() if "```python" in docstring}
 
 
+def test_every_public_name_has_an_example():
+    assert [name for name in reference.public_objects() if name not in EXAMPLES] == []
+
+
 @pytest.mark.filterwarnings("error::UserWarning")
 @pytest.mark.parametrize("name", EXAMPLES)
 def test_the_example_of_each_docstring_runs(name, as_a_new_user):

@@ -11,7 +11,8 @@ import scipy.stats
 from ..foundation.arguments import whole_number
 from ..models.diagnostics import NOTABLE, autocorrelations
 from .axes import axes_of, label_time, label_values, positions, show_until
-from .calendars import calendar_of, local_dates
+from .calendars import Calendar, calendar_of, local_dates
+from .calendars.base import DAYS_A_YEAR
 from .checks import DatedDiagnostics
 
 _GUIDE: Any = {"color": "0.5", "linewidth": 0.8, "linestyle": ":"}
@@ -26,14 +27,17 @@ _MANY_ROWS = 1000
 _MOST_ROWS = 20_000
 """Of a curve. More cannot be told apart, and are slow to draw."""
 _LAGS = 30
-_ROUGHLY = 0.3
-"""Closed nights and weekends make the mean length of a cycle in a short series stray by up to this share."""
+_EVEN = 1.2
+"""Steps are even if their median is under this many times the shortest, as with months."""
+_LONG_GAP = 4
+"""Steps. A weekend among business days is shorter."""
+_ROUGHLY = 0.02
 _CYCLES = {
-    "D": (1, matplotlib.dates.AutoDateLocator, "%H:%M"),
-    "W": (7, matplotlib.dates.DayLocator, "%a"),
-    "Y": (365.25, matplotlib.dates.MonthLocator, "%b"),
+    "D": (matplotlib.dates.AutoDateLocator, "%H:%M"),
+    "W": (matplotlib.dates.DayLocator, "%a"),
+    "Y": (matplotlib.dates.MonthLocator, "%b"),
 }
-"""For the periods of pandas that a season may fill: their days, their ticks, and the labels of those."""
+"""The ticks and their labels, for each period of pandas that a season may fill."""
 
 
 def forecast(
@@ -49,6 +53,8 @@ def forecast(
     history = history.iloc[len(history) - _rows_shown(history, table.index, history_length) :]
     (ax,) = axes_of(ax, 1, figsize=(8, 3.6))
     marker = "." if len(history) < _FEW_ROWS or history.hasnans else None
+    history = _with_breaks(history)
+    table = _with_breaks(table)
     times = positions(ax, history.index)
     ax.plot(times, history.to_numpy(), color="0.2", lw=_line_width(history, 1), marker=marker, ms=2, label="observed")
     _line(ax, table["mean"], label="forecast")
@@ -63,7 +69,7 @@ def forecast(
     if ax.get_title():
         ax.legend(loc="upper left")
     else:  # above the axes, where it hides nothing
-        ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=5, frameon=False, borderaxespad=0, fontsize="small")
+        ax.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=5, frameon=False, borderaxespad=0, fontsize="small")
     return ax
 
 
@@ -94,6 +100,15 @@ def _as_floats(index: pd.Index) -> np.ndarray:
 
 def _drawable(table: pd.DataFrame) -> pd.DataFrame:
     return table.sort_index(kind="stable").replace([np.inf, -np.inf], np.nan)
+
+
+def _with_breaks(rows: Any) -> Any:
+    """A row of NaN in each long gap between even steps, so that no line is drawn through a closed night."""
+    gaps = np.diff(_as_floats(rows.index))
+    if len(gaps) == 0 or not 0 < np.median(gaps) < _EVEN * gaps.min():
+        return rows
+    before_gaps = rows.iloc[np.flatnonzero(gaps > _LONG_GAP * gaps.min())]
+    return pd.concat([rows, before_gaps * np.nan]).sort_index(kind="stable") if len(before_gaps) else rows
 
 
 def _line_width(values: pd.Series, usual: float) -> float:
@@ -160,17 +175,20 @@ def _draw_cycle(ax: Any, table: pd.DataFrame, last: pd.Index, period: float) -> 
     calendar = calendar_of(history.index)
     steps = calendar.times(history.index) / calendar.length
     dates = local_dates(history.index)
-    kind = None
-    if dates is not None:
-        days = period * np.ptp(_as_floats(dates)) / np.ptp(steps)
-        kind = next((kind for kind in _CYCLES if np.isclose(days, _CYCLES[kind][0], rtol=_ROUGHLY)), None)
+    kind = _kind_of_cycle(period, calendar, np.ptp(_as_floats(history.index)) / np.ptp(steps))
     if dates is None or kind is None:
         _draw_estimate(ax, history[steps > steps[-1] - period])
         return
-    _draw_estimate(ax, history[_latest_full(dates.to_period(kind).asi8)])
-    _, locator, pattern = _CYCLES[kind]
+    _draw_estimate(ax, _with_breaks(history[_latest_full(dates.to_period(kind).asi8)]))
+    locator, pattern = _CYCLES[kind]
     ax.xaxis.set_major_locator(locator())
     ax.xaxis.set_major_formatter(matplotlib.dates.DateFormatter(pattern))
+
+
+def _kind_of_cycle(period: float, calendar: Calendar, days_a_step: float) -> str | None:
+    """The key of `_CYCLES` for a season of so many steps, if it has one."""
+    lengths = {"D": calendar.steps_per_day, "W": calendar.steps_per_week, "Y": DAYS_A_YEAR / days_a_step}
+    return next((kind for kind, steps in lengths.items() if steps and abs(period / steps - 1) < _ROUGHLY), None)
 
 
 def _latest_full(cycles: np.ndarray) -> np.ndarray:

@@ -87,7 +87,7 @@ def forecast(
     problem = pose(y, horizon, regressors, future_regressors, holidays, between_steps=kernel is not None)
     warn_if_coded(problem.history.index, "The index of y")
     (result,) = _solved([problem], options)
-    for message in getattr(result, "warnings", ()):
+    for message in result.warnings:
         warn(message)
     return result
 

@@ -6,12 +6,17 @@ import pytest
 from pandas.tseries.holiday import USFederalHolidayCalendar
 
 import gpytorch_sts as sts
-from gpytorch_sts.forecasting.automatic import choose_seasons
 from gpytorch_sts.forecasting.problem import pose
+from gpytorch_sts.forecasting.seasons import choose_seasons
 
 pytestmark = pytest.mark.filterwarnings("error")
 N = 60
 Y = 50 + np.random.default_rng(0).normal(size=N).cumsum() + 3 * np.sin(np.arange(N))
+
+
+def full_seasons(problem):
+    """The periods of the seasons that the series covers often enough for them to count in full."""
+    return [season.period for season in choose_seasons(problem, None) if season.credit == 1]
 
 
 def dates(freq, start="2021-01-01", **options):
@@ -56,7 +61,7 @@ def test_steps_seasons_and_future_dates(index, seasons, holes):
     assert problem.future.equals(index[N:])
     np.testing.assert_array_equal(problem.x[:, 0], np.r_[kept, N : N + 30])
     np.testing.assert_array_equal(problem.history, Y[kept])
-    assert choose_seasons(problem, None) == pytest.approx(seasons)
+    assert full_seasons(problem) == pytest.approx(seasons)
 
 
 @pytest.mark.parametrize("freq", ["MS", "YE", "D", "B", "h", "W", "bh", "SMS", "WOM-3FRI"])
@@ -84,7 +89,7 @@ def test_months_that_stray_from_their_day_are_months(index):
 def test_a_calendar_of_holidays_keeps_the_week():
     index = dates(pd.offsets.CustomBusinessDay(calendar=USFederalHolidayCalendar()), "2021-03-01")
     problem = pose(pd.Series(Y, index[:N]), 30, None, None)
-    assert problem.future.equals(index[N:]) and choose_seasons(problem, None) == [5]
+    assert problem.future.equals(index[N:]) and full_seasons(problem) == [5]
     np.testing.assert_array_equal(problem.x[:, 0] % 5, index.day_of_week)
 
 

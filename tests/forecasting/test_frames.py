@@ -197,3 +197,22 @@ def test_regressors_stay_with_their_rows_when_the_times_look_like_row_numbers():
     for y in (frame, frame.dropna().astype(int).reset_index(drop=True)):
         for regressors in (["price"], y[["price"]], y["price"]):
             assert pose(y, 1, regressors, {"price": [40]}).x[:, 1].tolist() == [10, 20, 30, 40]
+
+
+@pytest.mark.parametrize("kernel", [None, sts.LocalLevelKernel()], ids=["automatic", "given"])
+@pytest.mark.parametrize(("usual", "event"), [(False, True), ("none", "sale"), (9.0, 7.0)])
+def test_a_regressor_that_first_changes_inside_a_window_does_not_stop_a_backtest(usual, event, kernel):
+    is_event = np.isin(np.arange(60), [50, 51, 57])
+    y = 100 + 30 * is_event + np.random.default_rng(0).normal(size=60)
+    found = sts.backtest(y, 6, windows=2, regressors=np.where(is_event, event, usual), kernel=kernel)
+    assert found["ds"].tolist() == list(range(48, 60))
+    np.testing.assert_allclose(found["mean"], np.where(found["ds"] == 57, 130, 100), atol=2.5)
+
+
+def test_a_backtest_takes_holidays_and_several_levels():
+    days = pd.date_range("2024-01-01", periods=120)
+    fairs = days[[10, 33, 58, 81, 100, 117]]
+    y = pd.Series(100 + 40 * days.isin(fairs) + np.random.default_rng(0).normal(size=120), days)
+    found = sts.backtest(y, 5, windows=1, holidays=fairs, level=[80, 95])
+    np.testing.assert_allclose(found["mean"], [100, 100, 140, 100, 100], atol=3)
+    assert (found["lower_95"] < found["lower_80"]).all() and found["lower_80"].equals(found["lower"])

@@ -38,6 +38,8 @@ def in_order(frame):
 
 OPTIONS = {
     "regressors": {"regressors": NAMES},
+    "levels and bounds": {"level": [80, 95], "bounds": (0, 200)},
+    "holidays and a distribution": {"holidays": "ES", "distribution": "gamma", "season_length": 1},
     "a kernel": {"kernel": sts.LocalLevelKernel(), "transform": "log"},
 }
 
@@ -64,6 +66,15 @@ def test_a_series_without_future_regressors_fails_alone_unless_they_are_shared()
     shared = in_order(sts.forecast_many(past, 2, regressors=NAMES, future=future.drop(columns="unique_id")))
     assert shared["error"].isna().all()
     np.testing.assert_allclose(shared["mean"][:2], result["mean"][:2], rtol=1e-8)
+
+
+def test_one_warning_names_the_series_whose_last_value_is_far_off():
+    frame = pd.DataFrame({"unique_id": np.repeat(["a", "b", "c"], 40), "ds": np.tile(np.arange(40), 3)})
+    frame["y"] = np.random.default_rng(0).normal(100, 1, 120)
+    frame.loc[[39, 119], "y"] = 10
+    with pytest.warns(UserWarning, match="for the series a, c. That for a is") as caught:
+        sts.forecast_many(frame, 1)
+    assert [warning.filename for warning in caught] == [__file__]
 
 
 def test_one_series_needs_no_name():

@@ -70,3 +70,9 @@ def test_a_season_shows_one_cycle_from_its_start():
     assert [len(ax.lines[0].get_xdata()) for ax in axes] == [len(HOURS), 24, 168, 50]
     starts = [matplotlib.dates.num2date(ax.lines[0].get_xydata()[0, 0]) for ax in axes[1:3]]
     assert [f"{start:%a %H:%M}" for start in starts] == ["Mon 00:00", "Mon 00:00"]
+
+
+def test_no_line_runs_through_closed_hours():
+    y = counting(HOURS[(HOURS.hour >= 9) & (HOURS.hour < 17)][:40])
+    ax = plots.forecast(y[:24], table_of(y[24:]), 95, None)
+    assert [np.flatnonzero(np.isnan(line.get_ydata())).tolist() for line in ax.lines] == [[8, 17], [8]]
