@@ -9,6 +9,7 @@ and this is least at c = yᵀΣ⁻¹y / (n − r). The optimiser is shown that l
 of the variances. Since the value is stationary in c, its gradient is the one at fixed c.
 """
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -28,12 +29,14 @@ def rescaled(density: Density, factor: Tensor) -> Density:
     return density._replace(squares=density.squares / factor[..., None], logdet=logdet)
 
 
-@torch.no_grad()
-def best_factor(density: Density, shared: bool) -> Tensor:
+def best_factor(density: Density, shared: bool) -> np.ndarray:
     """For each series, or one for all if they share their parameters."""
-    squares, freedom = torch.broadcast_tensors(density.squares[..., 0], density.observations - density.rank)
-    factor = squares.sum() / freedom.sum() if shared else squares / freedom
-    return factor.nan_to_num(1.0).clamp(1 / _WIDEST, _WIDEST)
+    squares = density.squares.numpy(force=True)[..., 0]
+    freedom = np.broadcast_to((density.observations - density.rank).numpy(force=True), squares.shape)
+    if shared:
+        squares = squares.sum()
+        freedom = freedom.sum()
+    return np.asarray(np.clip(squares / np.maximum(freedom, 1), 1 / _WIDEST, _WIDEST))
 
 
 @torch.no_grad()

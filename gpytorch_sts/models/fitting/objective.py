@@ -1,7 +1,7 @@
 """A model's negative log posterior, as a function of one array of coordinates."""
 
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -18,7 +18,7 @@ STEP_TOO_FAR = (ValueError, NanError, NotPSDError, torch.linalg.LinAlgError)
 """What a model raises at parameters that it cannot be evaluated at."""
 
 
-def score(model: Any, series: Series | None = None, factor_of: Callable[[Density], Tensor] | None = None) -> Score:
+def score(model: Any, series: Series | None, factor_of: Callable[[Density], Tensor] | None) -> Score:
     """Of all series or of some; and with the covariance multiplied by a factor, if there is a way to choose one."""
     result = score_of(model, series)
     if factor_of is None or result.density is None:
@@ -39,7 +39,8 @@ class Loss:
         self.batch = batch
         self.concentrated = np.broadcast_to(concentrated, space.problems)
         self.lowest = np.full(space.problems, np.inf)
-        self._best = start.copy()
+        self.best = start.copy()
+        self._factors = np.ones(space.problems)  # of the latest evaluation
         self._best_factors = np.ones(space.problems)
 
     def __call__(self, z: np.ndarray, active: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -48,9 +49,8 @@ class Loss:
         The loss is infinite, with a gradient of zero, for a problem that is not ``active`` or cannot be evaluated.
         """
         loss = np.full(self.space.problems, np.inf)
-        factors = np.ones(self.space.problems)
         try:
-            loss[active], gradient, factors[active] = self._evaluate(z, active)
+            loss[active], gradient = self._evaluate(z, active)
         except STEP_TOO_FAR:
             return loss, np.zeros_like(z)
         gradient[~self.space.free] = 0
@@ -60,39 +60,41 @@ class Loss:
 
         better = loss < self.lowest
         self.lowest[better] = loss[better]
-        self._best[better] = z[better]
-        self._best_factors[better] = factors[better]
+        self.best[better] = z[better]
+        self._best_factors[better] = self._factors[better]
         return loss, gradient
 
     def move_to_best(self) -> None:
         """Leave the best parameters so far in the model."""
-        self.space.move_to(self.space.point(self._best), self._best_factors)
+        self.space.move_to(self.space.point(self.best), self._best_factors)
 
-    def _evaluate(self, z: np.ndarray, active: np.ndarray) -> tuple[np.ndarray, np.ndarray, Any]:
-        """The active problems' losses, the gradients of all, and the active problems' factors."""
+    def _evaluate(self, z: np.ndarray, active: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The losses of the active problems, and the gradients of all."""
         point = {each: tensor.requires_grad_() for each, tensor in self.space.point(z).items()}
         raws = self.space.move_to(point)
         series = None if active.all() else self._series(active)
-        factor_of = functools.partial(self._factors, active) if self.concentrated.any() else None
-        result = score(self.model, series, factor_of)
-        losses = -log_posterior(self.model, result, self.batch, series).double()
+        factor_of = functools.partial(self._choose_factors, active) if self.concentrated.any() else None
+        losses = -log_posterior(self.model, score(self.model, series, factor_of), self.batch, series).double()
         total = losses.sum()
 
         in_raws = torch.autograd.grad(total, [each.parameter for each in point], materialize_grads=True)
-        in_z = torch.autograd.grad(raws, list(point.values()), [gradient.double() for gradient in in_raws])
-        losses = losses.flatten() if self.space.problems > 1 else total
-        factors = factor_of(result.density).flatten().numpy(force=True) if factor_of and result.density else 1.0
-        return losses.numpy(force=True), self.space.flatten(in_z), factors
+        # The chain rule, as the gradient of a scalar. Passing autograd the vectors themselves would import sympy.
+        in_z = torch.autograd.grad(_in_line(raws) @ _in_line(in_raws).double(), list(point.values()))
+        of_problems = losses.flatten() if self.space.problems > 1 else total
+        return of_problems.numpy(force=True), self.space.flatten(in_z)
 
-    def _factors(self, active: np.ndarray, density: Density) -> Tensor:
+    def _choose_factors(self, active: np.ndarray, density: Density) -> Tensor:
         best = best_factor(density, shared=self.space.problems == 1)
-        if self.concentrated.all():
-            return best
-        return torch.where(torch.from_numpy(self.concentrated[active]).to(best.device).view(best.shape), best, 1.0)
+        self._factors[active] = np.where(self.concentrated[active], best.flatten(), 1.0)
+        return torch.from_numpy(self._factors[active].reshape(best.shape)).to(density.logdet.device)
 
     def _series(self, active: np.ndarray) -> Series:
         device = self.space.learned[0].parameter.device
         return tuple(torch.from_numpy(index).to(device) for index in np.nonzero(active.reshape(self.batch)))
+
+
+def _in_line(tensors: Sequence[Tensor]) -> Tensor:
+    return torch.cat([tensor.flatten() for tensor in tensors])
 
 
 def log_posterior(model: Any, result: Score, batch: torch.Size, series: Series | None = None) -> Tensor:

@@ -11,7 +11,10 @@ from .base import SAME_OPTIMUM, Array, Function, Outcome, dot
 from .curvature import Curvature
 
 _LONGEST_STEP = 1.5
-"""In any coordinate. It multiplies a variance by 20, and a quadratic model is not to be trusted further."""
+"""In any coordinate. It multiplies a variance by 20, and a quadratic model is not to be trusted further.
+
+The limit doubles for as long as the loss falls in a straight line, so that a far optimum takes few steps.
+"""
 _ENOUGH = 1e-4
 """The share of the gain that the slope promises which a step must deliver (Armijo's rule, with the usual value)."""
 _STILL_STEEP = 0.9
@@ -69,6 +72,7 @@ class _Runs:
         self.direction = np.zeros_like(start)
         self.slope = np.zeros(problems)  # of the loss along the direction
         self.length = np.ones(problems)
+        self.reach = np.full(problems, _LONGEST_STEP)
         self.needs_aim = self.running.copy()
 
         self.last_gain = np.full(problems, np.inf)
@@ -86,7 +90,7 @@ class _Runs:
         longest = np.abs(direction).max(1, initial=np.finfo(float).tiny)
         self.direction[rows] = direction
         self.slope[rows] = dot(self.gradient[rows], direction)
-        self.length[rows] = np.minimum(self.length[rows], _LONGEST_STEP / longest)
+        self.length[rows] = np.minimum(self.length[rows], self.reach[rows] / longest)
 
     # Ending
 
@@ -98,11 +102,13 @@ class _Runs:
     def stop_at_known(self, known: Array) -> None:
         """Where a run has the loss of a known optimum, and promises no lower one, more steps would show nothing new."""
         has_arrived = (known <= self.loss) & (self.loss < known + SAME_OPTIMUM)
-        self._stop(self.needs_aim & has_arrived & (-self.slope < 4 * SAME_OPTIMUM), converged=False)
+        promised = self.loss + self.slope / 2  # the least value of the quadratic model
+        self._stop(self.needs_aim & has_arrived & (promised > known - SAME_OPTIMUM), converged=False)
 
     def review(self, known: Array) -> None:
+        """End the runs that crawl, and those that are hopeless."""
         gain = self.loss_at_review - self.loss
-        self._stop((gain > 0) & (gain < _CRAWL), converged=True)
+        self._stop((gain < _CRAWL) & (-self.slope < SAME_OPTIMUM), converged=True)
         self._stop(self.loss - known > _HOPELESS * gain, converged=False)
         self.loss_at_review = self.loss.copy()
 
@@ -134,6 +140,7 @@ class _Runs:
         # Where the loss does not bend upwards, the curvature learns nothing. So the length has to grow instead.
         is_steep = dot(gradient, self.direction[rows]) < _STILL_STEEP * self.slope[rows]
         self.length[rows] = np.where(is_steep & ~bends, np.maximum(4 * self.length[rows], 1.0), 1.0)
+        self.reach[rows] = np.where(is_steep, np.maximum(_LONGEST_STEP, 2 * np.abs(step).max(1)), _LONGEST_STEP)
 
         self.last_gain[rows] = self.loss[rows] - loss
         self.z[rows] += step
