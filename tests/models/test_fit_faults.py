@@ -5,10 +5,8 @@ import io
 import itertools
 import pickle
 import pickletools
-import subprocess
 import sys
 import threading
-from pathlib import Path
 
 import gpytorch
 import numpy as np
@@ -70,7 +68,7 @@ def test_it_learns_in_any_mode_whichever_mode_the_model_was_made_in(name):
 
 def test_a_forecast_with_a_given_kernel_learns_under_inference_mode():
     with torch.inference_mode():
-        forecast = sts.forecast(FLOW.numpy(), 1, kernel=sts.LocalLevelKernel(), transform=None)
+        forecast = sts.forecast(FLOW.numpy(), 1, kernel=sts.LocalLevelKernel(), transform="none")
     assert forecast.mean.item() == pytest.approx(798.367, rel=1e-4)
 
 
@@ -115,13 +113,9 @@ def test_dropout_leaves_the_global_generator_alone_and_follows_the_seed():
     assert first.summary() == second.summary() and torch.equal(state, torch.get_rng_state())
 
 
-def test_the_first_fit_does_not_import_sympy():
-    program = (
-        "import sys, gpytorch_sts as sts; before = 'sympy' in sys.modules;"
-        "sts.fit(sts.StructuralGP(*sts.datasets.nile(), sts.LocalLevelKernel(), diffuse=True));"
-        "sys.exit(('sympy' in sys.modules) != before)"
-    )
-    assert subprocess.run([sys.executable, "-c", program], cwd=Path(__file__).parents[2]).returncode == 0
+def test_it_does_not_need_the_part_of_torch_that_imports_sympy(monkeypatch):
+    monkeypatch.setitem(sys.modules, "torch.fx.experimental.symbolic_shapes", None)
+    assert sts.fit(nile()).converged
 
 
 # Honesty
@@ -207,7 +201,8 @@ def test_parameters_that_an_optimiser_left_as_nan_start_afresh():
 def test_a_diffuse_slope_that_is_damped_away_does_not_earn_an_endless_likelihood():
     with pytest.warns(UserWarning, match="damping stopped at"):
         result = sts.fit(nile(sts.DampedTrendKernel()), restarts=1)
-    assert result.log_likelihood < BEST + 5
+    at_the_floor = sts.fit(nile(sts.DampedTrendKernel(damping=np.exp(-10)).fix("damping")))
+    assert result.log_likelihood == pytest.approx(at_the_floor.log_likelihood, abs=1e-3)
 
 
 # The result

@@ -63,7 +63,10 @@ KERNELS = {
     "a period": (lambda: sts.LocalLevelKernel() + sts.CycleKernel(13.0), True),
     "a tiny fixed variance": (lambda: sts.LocalLinearTrendKernel(slope_variance=1e-9).fix("slope_variance"), False),
     "a prior": (lambda: sts.LocalLevelKernel(level_variance_prior=gpytorch.priors.LogNormalPrior(5.0, 1.0)), False),
-    "a lower bound": (lambda: sts.LocalLevelKernel(level_variance_constraint=gpytorch.constraints.GreaterThan(3e3)), False),
+    "a lower bound": (
+        lambda: sts.LocalLevelKernel(level_variance_constraint=gpytorch.constraints.GreaterThan(3e3)),
+        False,
+    ),
     "a scale twice": (lambda: stock.ScaleKernel(sts.LocalLevelKernel()), False),
 }
 

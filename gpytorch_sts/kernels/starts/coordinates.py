@@ -11,6 +11,8 @@ from ...operators.bounds import excess_of_raw, raw_of_excess
 
 KNEE = 1.0
 """The share of its usual deviation below which a variance's coordinate turns from logarithmic to linear."""
+_OPPOSITE_SHARES = (0.1, 2.0)
+"""The range of an opposite start, in usual deviations. Going up costs many more steps than going down."""
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -51,6 +53,10 @@ class Coordinate:
         """The ``z`` of a start that is ``noise`` standard deviations from the usual value."""
         return (self.scatter * noise).expand_as(self.usual)
 
+    def opposite(self, raw: Tensor) -> Tensor | None:
+        """The ``z`` of a start that is unlikely to lead to the optimum ``raw`` again; or None for a random one."""
+        return None
+
     def rescaled(self, factor: Tensor) -> Self:
         """The same for a model whose whole covariance is ``factor`` times as large. It is the same for most values."""
         return self
@@ -69,6 +75,19 @@ class LogCoordinate(Coordinate):
     def of(self, raw: Tensor) -> Tensor:
         share = excess_of_raw(self.constraint, raw) / self.usual - self.floor
         return share.clamp_min(0).log() / self.unit
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class FlooredCoordinate(Coordinate):
+    """A raw value that is a logarithm: ``log(exp(usual + z) + exp(floor))``."""
+
+    floor: Tensor
+
+    def raw(self, z: Tensor) -> Tensor:
+        return torch.logaddexp(self.usual + z, self.floor)
+
+    def of(self, raw: Tensor) -> Tensor:
+        return raw + torch.log1p(-torch.exp(self.floor - raw)) - self.usual
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -93,6 +112,11 @@ class VarianceCoordinate(Coordinate):
 
     def scattered(self, noise: Tensor) -> Tensor:
         return (super().scattered(noise).exp() / self.knee).asinh()
+
+    def opposite(self, raw: Tensor) -> Tensor:
+        """Optima differ in which component explains the data. So what ended large starts small, and the reverse."""
+        share = (self.usual / excess_of_raw(self.constraint, raw)).sqrt().nan_to_num(1.0)
+        return (share.clamp(*_OPPOSITE_SHARES) / self.knee).asinh()
 
     def rescaled(self, factor: Tensor) -> Self:
         return replace(self, usual=self.usual * factor)

@@ -6,7 +6,7 @@ The divisors say how a series' change from one point to the next is usually shar
 import torch
 from torch import Tensor
 
-from .coordinates import Coordinate
+from .coordinates import Coordinate, FlooredCoordinate
 from .periodogram import View
 from .site import Rule, Site
 
@@ -14,6 +14,8 @@ _NOISE_FLOOR = 1e-14
 """As a share of the usual noise. It keeps the covariance definite when the other components fit the data exactly."""
 _SHORTEST_PERIODIC = 0.01
 """A start at a wrong period would shrink a periodic kernel's lengthscale until its series had hundreds of states."""
+_FASTEST_FADE = 0.1
+"""A time constant, as a share of the spacing. It leaves 5e-5 of a state after one step, which is as good as none."""
 _UNKNOWN_SCATTER = 0.5
 """Of a raw value whose meaning we do not know: wide enough to matter, and too narrow to break a model."""
 _ORDINARY_LENGTH = 100
@@ -114,8 +116,27 @@ def rate(site: Site) -> Coordinate:
 
 
 def log_time_constant(site: Site) -> Coordinate:
-    """A raw value that is the log of the time in which something fades."""
-    return Coordinate(usual=site.shaped(site.scales.memory / 2).log(), scatter=1.0)
+    """A raw value that is the log of the time in which something fades.
+
+    The sooner a flat initial state fades, the less of it the data determine, and the higher the diffuse likelihood is,
+    without end. So in a component with flat states that time has a floor.
+    """
+    usual = site.shaped(site.scales.memory / 2).log()
+    if not (site.diffuse and site.module.flat):
+        return Coordinate(usual=usual, scatter=1.0)
+    floor = site.shaped(_FASTEST_FADE * site.scales.spacing).log()
+    if site.given:
+        floor = torch.where(site.raw < floor, site.raw - 1, floor)
+
+    def complaint(raw: Tensor) -> str | None:
+        if (raw > floor + 0.05).all():
+            return None
+        return (
+            "stopped at the least that fit tries, where the state dies within one step. The diffuse likelihood rises "
+            "without end there, and means nothing. Fix the damping, or use a component without that state."
+        )
+
+    return FlooredCoordinate(usual=usual, floor=floor, scatter=1.0, complaint=complaint)
 
 
 def period(site: Site) -> Coordinate:

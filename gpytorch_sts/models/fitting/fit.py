@@ -1,6 +1,5 @@
 """The ``fit`` function."""
 
-import itertools
 import warnings
 from typing import Any
 
@@ -17,7 +16,7 @@ from .objective import Loss
 from .optimizers import OPTIMIZERS
 from .result import FitResult, result_of
 from .search import Options, search
-from .starts import starting_points
+from .starts import Starts
 from .survey import Survey, survey
 
 
@@ -96,16 +95,15 @@ def _learn(model: Any, data: Data, options: Options, seed: int) -> tuple[Survey,
     """Leave the best parameters in the model, or its own if none could be scored. Say which series converged."""
     learned = learned_by(model, data)
     originals = {each.parameter: each.parameter.detach().clone() for each in learned}
-    points = starting_points(learned, seed)
-    first = next(points)
+    starts = Starts(learned, seed)
     loss = None
     try:
-        surveyed = survey(model, first, concentrate=options.optimizer == "lbfgs")
+        surveyed = survey(model, starts.first, concentrate=options.optimizer == "lbfgs")
         converged = np.ones(surveyed.space.problems, bool)
         if surveyed.space.learned:
             _require_enough(data, surveyed)
             loss = surveyed.loss
-            converged = search(loss, itertools.chain([first], points), options)
+            converged = search(loss, starts, options)
     finally:
         for parameter, value in originals.items():
             parameter.data.copy_(value)
@@ -151,7 +149,11 @@ def _require_some_likelihood(model: Any, log_likelihood: Tensor) -> None:
         observed = None if method_of(model, "fit_score") else observed_process_of(model)
     if observed is not None:
         observed.observations.require_finite()
-    require_definite(log_likelihood * torch.nan)
+        require_definite(log_likelihood * torch.nan)
+    raise NotDefiniteError(
+        "The model's log-likelihood is NaN or infinite at every start. Check its mean, its kernel and its fixed "
+        "parameters for NaN, and give it noise above zero."
+    )
 
 
 def _warn(surveyed: Survey, converged: Tensor, observations: Tensor) -> None:

@@ -70,6 +70,7 @@ def learned_by(model: Module, data: Data) -> list[Learned]:
                 periodogram=periodogram_of(scales),
                 regressor_power=_regressor_power(module, data),
                 level_wanders=level_wanders,
+                diffuse=data.process is not None and data.process.diffuse,
                 next_peak=peaks.__next__,
                 next_factor=factors.__next__,
             )

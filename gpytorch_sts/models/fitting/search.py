@@ -1,8 +1,6 @@
 """The optimiser's runs, one from each start."""
 
-import itertools
 import warnings
-from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,7 +9,7 @@ from ...foundation.progress import progress_bar
 from .objective import Loss
 from .optimizers import OPTIMIZERS
 from .optimizers.base import SAME_OPTIMUM
-from .starts import Point
+from .starts import Starts
 
 _STARTS = 4
 _STARTS_AMONG_MANY_OPTIMA = 6
@@ -28,22 +26,24 @@ class Options(NamedTuple):
     progress: bool | None
 
 
-def search(loss: Loss, points: Iterator[Point], options: Options) -> np.ndarray:
+def search(loss: Loss, starts: Starts, options: Options) -> np.ndarray:
     """Run from each start. Return, for each problem, whether a run converged at its best loss."""
     space = loss.space
     many_optima = any(each.coordinate.many_optima for each in space.learned)
-    starts = options.restarts or (_STARTS_AMONG_MANY_OPTIMA if many_optima else _STARTS)
+    most_starts = options.restarts or (_STARTS_AMONG_MANY_OPTIMA if many_optima else _STARTS)
     stops_early = options.restarts is None and not many_optima
     optimize, default_limit = OPTIMIZERS[options.optimizer]
+    limit = options.max_iter or default_limit
 
     optimum = np.full(space.problems, np.inf)  # the lowest loss at which a run has converged
     wanted = np.ones(space.problems, bool)
     errors: list[Exception] = []
     with progress_bar(options.progress, "fit", " evaluations") as bar:
-        for number, point in enumerate(itertools.islice(points, starts), 1):
-            shown = _Shown(loss, bar, number)
+        for attempt in range(most_starts):
+            loss.move_to_best()
+            start = space.array(starts.point(attempt) if attempt else starts.first)
             try:
-                outcome = optimize(shown, space.array(point), options.max_iter or default_limit, wanted, optimum)
+                outcome = optimize(_Shown(loss, bar, attempt + 1), start, limit, wanted, optimum)
             except (RuntimeError, ArithmeticError) as error:
                 errors.append(error)
                 continue
@@ -52,7 +52,7 @@ def search(loss: Loss, points: Iterator[Point], options: Options) -> np.ndarray:
             optimum = np.where(outcome.converged, np.minimum(optimum, outcome.loss), optimum)
             if not wanted.any():
                 break
-    _report(errors, tried=number)
+    _report(errors, tried=attempt + 1)
     return np.isfinite(optimum) & np.isclose(optimum, loss.lowest, rtol=1e-10, atol=_CLOSE_ENOUGH)
 
 
