@@ -32,12 +32,12 @@ class Site:
     """The mean square ``(*batch, 1)`` of the regressors that the module reads, summed over them; or 1."""
     level_wanders: bool
     """Whether the model has a component with a level."""
-    diffuse: bool
-    """Whether the model starts from a flat prior."""
     next_peak: Callable[[], int]
     """Counts up from 0 across the model, so that each period gets a peak of its own."""
     next_factor: Callable[[], int]
     """Likewise, so that each factor that several outputs share gets a principal component of its own."""
+    diffuse: bool = False
+    """Whether the model starts from a flat prior."""
 
     @property
     def raw(self) -> Tensor:
