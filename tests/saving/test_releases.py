@@ -1,7 +1,9 @@
 """What earlier releases saved. The files under `files/` were written by those releases, and are never written again."""
 
+import io
 import pickle
 from pathlib import Path
+from unittest import mock
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -74,3 +76,30 @@ def test_a_pickled_forecast_answers_as_it_did(folder, name):
         assert "observations" in own.summary()
     assert all(ax.has_data() for ax in (result.plot(), *result.plot_components(), *result.plot_diagnostics()))
     plt.close("all")
+
+
+def names_in(saved):
+    """The package's classes and functions that a pickle imports."""
+    names = set()
+
+    class Noting(pickle.Unpickler):
+        def find_class(self, module, name):
+            if module.startswith("gpytorch_sts"):
+                names.add(name)
+            return super().find_class(module, name)
+
+    Noting(io.BytesIO(saved)).load()
+    return names
+
+
+@pytest.mark.parametrize("kind", ["MODELS", "FITS", "FORECASTS"])
+def test_new_pickles_name_hardly_any_internal_class(kind):
+    named = set().union(*(names_in(pickle.dumps(build())) for build in getattr(specimens, kind).values()))
+    assert named - set(sts.__all__) <= {"SumKernel", "ProductKernel"}
+
+
+def test_a_later_format_is_refused_with_the_remedy():
+    with mock.patch("gpytorch_sts.foundation.saving.FORMAT", 99):
+        saved = pickle.dumps(sts.LocalLevelKernel())
+    with pytest.raises(ValueError, match=r"format 99.*Upgrade"):
+        pickle.loads(saved)
