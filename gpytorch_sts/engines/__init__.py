@@ -10,6 +10,8 @@ from typing import Protocol, cast
 import torch
 from torch import Tensor
 
+from ..foundation.recording import require_recordable
+from ..foundation.transforms import active_transform
 from . import diffuse, scan
 from .system import Flat, Readout, Smoothed, System, Terms, Whitened, map_system
 
@@ -42,10 +44,20 @@ def _sequential() -> Engine | None:
         return None
 
 
+def avoids_waiting(device: torch.device) -> bool:
+    """Whether the scan engine is wanted. Looking at a value then costs more than any shortcut could save."""
+    return device.type != "cpu" or forced.get() == "scan" or active_transform() is not None
+
+
 def engine_for(device: torch.device) -> Engine:
     """The engine that the settings ask for, or else the fastest on ``device``."""
     name = forced.get()
-    engine = _sequential() if name != "scan" and device.type == "cpu" else None
+    transform = active_transform()
+    if transform is not None:
+        require_recordable()
+        if name == "sequential":
+            raise ValueError(f"The 'sequential' engine cannot run under {transform}. Use 'scan', or force no engine.")
+    engine = None if avoids_waiting(device) else _sequential()
     if engine is None and name == "sequential":
         raise ValueError(f"The 'sequential' engine needs numba and CPU tensors (these are on {device}); use 'scan'.")
     return engine or cast(Engine, scan)

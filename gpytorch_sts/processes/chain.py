@@ -12,13 +12,14 @@ from ..engines.diffuse import FlatStates, flat_means, flat_states
 from ..engines.system import Block, Flat, Readout, Smoothed, System, Whitened, loadings
 from ..foundation.limits import MAX_STATES, check_states, max_table
 from ..foundation.tensors import broadcast, inner_products, take
+from ..foundation.transforms import is_differentiated
 from .flat import ordinary_sizes, with_variances
 from .observations import State, require_definite
 from .process import Process
 from .product import scale_loading
 from .term import Factor, Term, size_of
 from .timeline import Span, Timeline
-from .wide_start import warn_of_wide_start
+from .wide_start import may_be_wide, warn_of_wide_start
 
 LAST_POINT = slice(-1, None)
 """The cheapest readout, for when only the smoother's ``solved`` and ``precision`` are wanted."""
@@ -101,7 +102,7 @@ class Chain:
             return None
         if self.past is not None:
             return self.past.sizes
-        return ordinary_sizes(self.process, self.timeline, self.sorted_x, noise, observed)
+        return ordinary_sizes(self.process, self.timeline, self.sorted_x, noise, observed).detach()
 
     def _blocks(self, part: Part | None) -> list[Block]:
         """The blocks of all terms, side by side. This also fills in ``flat_indices``."""
@@ -131,7 +132,8 @@ class Chain:
 
     def _timeline_of(self, factor: Factor) -> Timeline:
         """Ours, unless the factor reads the same times from another column, to which their gradient must go."""
-        if self.sorted_x.requires_grad and factor.component.timed and factor.columns[0] != self.process.time_columns[0]:
+        has_own_column = factor.component.timed and factor.columns[0] != self.process.time_columns[0]
+        if has_own_column and is_differentiated(self.sorted_x):
             return Timeline(self.sorted_x[..., factor.columns[0]])
         return self.timeline
 
@@ -159,6 +161,10 @@ class Chain:
         """The density leaves this to its caller, because an optimiser passes through such values on its way."""
         if self.past is None:
             warn_of_wide_start(self.process, self.timeline, self.sorted_x, self.centred_system, self.flat_indices)
+
+    def may_start_wide(self) -> Tensor | None:
+        """Unless this boolean is true, there is no such warning."""
+        return may_be_wide(self.process, self.timeline, self.centred_system, self.flat_indices)
 
     @property
     def flat(self) -> Flat | None:

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from ..engines.sampler import simulate
 from ..foundation.tensors import any_true, join, per_row
+from ..foundation.transforms import unwrapped
 from .chain import LAST_POINT, Chain, Part
 from .density import Density, density
 from .flat import anchored, not_before
@@ -174,8 +175,9 @@ def white_noise(variance: Tensor, like: Tensor, generator: torch.Generator | Non
 def require_determined(marginals: Moments) -> None:
     """Refuse a prediction that depends on a flat direction which the data leave open."""
     if any_true(marginals.undetermined):
+        count = int(unwrapped(marginals.undetermined).sum())
         raise ValueError(
-            f"The prediction at {int(marginals.undetermined.sum())} of the rows of x is not determined: with "
+            f"The prediction at {count} of the rows of x is not determined: with "
             "diffuse=True there are too few observations for the flat initial states, or it depends on a season or a "
             "regressor that the observations never vary. Add observations, drop that component, or use diffuse=False."
         )

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from ..engines import avoids_waiting
 from ..foundation.tensors import all_finite, any_true, broadcast, has_nan, join, per_row
 
 
@@ -42,10 +43,10 @@ class Observations(NamedTuple):
     @property
     def residuals(self) -> Tensor:
         """``y − mean`` in float64, and zero where ``y`` is missing."""
-        if not has_nan(self.y):
-            return self.y.double() - self.mean
-        observed = self.observed
-        return torch.where(observed, torch.where(observed, self.y, 0.0).double() - self.mean, 0.0)
+        differences = self.y.double() - self.mean
+        if avoids_waiting(self.y.device) or has_nan(self.y):
+            return differences.masked_fill(self.y.isnan(), 0.0)
+        return differences
 
     def require_finite(self) -> None:
         """Refuse an infinite target, and a mean or a noise that is not finite where there is a target."""

@@ -1,11 +1,13 @@
 """The one object through which targets reach an engine."""
 
+import math
 from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from ..engines import avoids_waiting
 from ..foundation.tensors import all_finite, any_true, broadcast, readable, take
 from . import residuals
 from .chain import Chain
@@ -49,6 +51,9 @@ class ObservedProcess(NamedTuple):
         """The log density of the observations, ``(*batch,)``, or an error that says why they have none."""
         if not self.observations.rows:
             return self.density().log_likelihood
+        log_likelihood = self._log_likelihood_at_one_look()
+        if log_likelihood is not None:
+            return log_likelihood
         chain = self._whole_chain()
         chain.warn_of_wide_start()
         log_likelihood = density(chain, self._targets()).log_likelihood
@@ -121,7 +126,7 @@ class ObservedProcess(NamedTuple):
         if self.past is not None:
             known = known | (torch.arange(self.observations.rows, device=x.device) == 0)
         last = torch.where(known, self.times.double(), -torch.inf).amax(-1, keepdim=True)
-        return not any_true(last.isinf()) and bool((self.process.times(x) >= last).all())
+        return not any_true(last.isinf()) and not any_true(~(self.process.times(x) >= last))
 
     # The same, but different
 
@@ -180,15 +185,42 @@ class ObservedProcess(NamedTuple):
 
     # The way to the engine
 
+    def _log_likelihood_at_one_look(self) -> Tensor | None:
+        """The log density, if the times are those of the last call and all is well; otherwise None.
+
+        Each look at a value waits for the device to finish its work. So the times are presumed to be the same, and
+        that is checked together with the result.
+        """
+        timelines = self.process.timelines
+        if timelines is None or self.past is not None or not avoids_waiting(self.observations.x.device):
+            return None
+        presumed = timelines.presumed(self.times)
+        if presumed is None:
+            return None
+        try:
+            chain = self._chain(presumed)
+        except ValueError:  # it may be about the presumed times
+            return None
+        log_likelihood = density(chain, self._targets()).log_likelihood
+
+        looks = [(presumed.given == self.times).all(), log_likelihood.detach().sum(), chain.may_start_wide()]
+        are_same_times, total, *may_start_wide = torch.stack([look for look in looks if look is not None]).tolist()
+        timelines.are_steady = bool(are_same_times)
+        if not (are_same_times and math.isfinite(total)):
+            return None
+        if any(may_start_wide):
+            chain.warn_of_wide_start()
+        return log_likelihood
+
     def _targets(self) -> Tensor:
         return self.observations.residuals[..., None]
 
-    def _chain(self) -> Chain:
+    def _chain(self, presumed: Timeline | None = None) -> Chain:
         observed = self.observations.observed
         x = self.observations.x
         if self.past is not None:
             return Chain(self.process, Timeline(self.times), x, self.observations.noise, observed, self.past)
-        timeline = self.process.timeline(x)
+        timeline = presumed or self.process.timeline(x)
         if self.process.has_flat and any_true(~timeline.sort(observed)[..., :1]):
             x = anchored(self.process, x, observed)
             timeline = self.process.timeline(x)

@@ -8,7 +8,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..foundation.tensors import all_finite, any_true, join, readable, take
+from ..engines import avoids_waiting
+from ..foundation.tensors import all_finite, any_true, join, least_where, readable, smallest, take
+from ..foundation.transforms import active_transform, is_constant, is_tracing
 from .component import Component
 
 _ROUNDINGS = 4
@@ -99,7 +101,7 @@ class Timeline:
     def order(self) -> Tensor | None:
         """The given position of each time in increasing order, or None if they came in that order."""
         times = self.given.detach()
-        if readable(times) and (times.shape[-1] < 2 or not times.numel() or self._is_increasing):
+        if readable(times) and not is_tracing() and (times.shape[-1] < 2 or not times.numel() or self._is_increasing):
             return None
         return times.argsort(dim=-1, stable=True)
 
@@ -107,7 +109,7 @@ class Timeline:
     def _is_increasing(self) -> bool:
         if not self.given.is_floating_point():  # float64 may merge large integers
             return not any_true(self.given[..., 1:] < self.given[..., :-1])
-        return self._given_steps.gap.amin().item() >= 0
+        return smallest(self._given_steps.gap) >= 0
 
     @cached_property
     def rank(self) -> Tensor:
@@ -150,7 +152,7 @@ class Timeline:
 
     def spacing(self, observed: Tensor) -> Spacing:
         """Of the observations, for a mask ``observed (*batch, N)`` in the order of time."""
-        if observed.device.type != "cpu" or not readable(observed):  # there, comparing costs more than it saves
+        if avoids_waiting(observed.device) or not readable(observed):  # there, comparing costs more than it saves
             return Spacing(self.times.detach(), observed)
         known = self._spacing
         if known is None or not torch.equal(known[0], observed):
@@ -161,12 +163,22 @@ class Timeline:
 
     @cached_property
     def earliest(self) -> float:
-        return self.times[..., 0].min().item() if readable(self.given) else torch.inf
+        return smallest(self.times[..., 0]) if readable(self.given) else torch.inf
+
+    @cached_property
+    def widest_spacing(self) -> float:
+        """The time that there is for each point, in the series that has most."""
+        return -smallest(self.times[..., 0] - self.times[..., -1]) / self.times.shape[-1]
+
+    def _has_time_before(self, time: float) -> bool:
+        if is_tracing():  # the trace then holds for any times that give the same answer
+            return any_true(self.given.double() < time)
+        return self.earliest < time
 
     def require_after_origin(self, component: Component, diffuse: bool = False) -> None:
         """Refuse times before the origin of a component whose state starts there."""
         origin = component.origin
-        if origin is None or self.earliest >= origin - self.eps * abs(origin):
+        if origin is None or not self._has_time_before(origin - self.eps * abs(origin)):
             return
         remedy = f"Pass origin={self.earliest!r} or earlier to that kernel"
         if diffuse:
@@ -186,13 +198,13 @@ class Timeline:
             return False
         if not self.given.is_floating_point():
             merged = (self.gaps == 0) & (self.sort(self.given).diff() != 0)
-            return bool(merged.any())
+            return any_true(merged)
         last_place = self.eps * self.times.abs().amax(-1)
         evenly_spaced = (self.gaps == self.gaps[..., :1]).all(-1) & (self.gaps[..., 0] > 0)
         whole_or_equal = (self.times == self.times.round()).all(-1) | (self.gaps == 0).all(-1)
         exact = evenly_spaced | ((last_place < 1) & whole_or_equal)
         crowded = self.gaps.mean(-1) < _FEWEST_UNITS_A_GAP * last_place
-        return bool((crowded & ~exact).any())
+        return any_true(crowded & ~exact)
 
     def warn_if_blurred(self) -> None:
         if self.blurred:
@@ -227,7 +239,7 @@ class Timeline:
         slack = rounding + (_SLACK_ON_A_GRID if component.grid_only else _SLACK_OFF_A_GRID)
         on_grid = (whole - steps.detach()).abs() <= slack
         if component.grid_only and any_true(~on_grid):
-            stray = times.expand_as(on_grid)[~on_grid][0].item()
+            stray = least_where(~on_grid, times)
             raise ValueError(
                 f"x has the time {stray!r}, off the grid of {type(component).__name__}: times must be whole "
                 f"multiples of step={step!r} apart. Set step to the spacing of the data, or use CARMAKernel, which "
@@ -238,7 +250,7 @@ class Timeline:
     @cached_property
     def _distinct(self) -> DistinctGaps | None:
         """The distinct gaps, if there are few enough to be worth sharing."""
-        if self.times.requires_grad or not readable(self.times) or not self.gaps.numel():
+        if not is_constant(self.times) or not readable(self.times) or not self.gaps.numel():
             return None
         gaps = self.gaps.flatten()
         stride = len(gaps) // _SAMPLED_GAPS
@@ -290,9 +302,12 @@ class Timeline:
         return Span(join(first - begin, gaps), join(begin, starts))
 
 
-def _are_equal(known: Tensor, times: Tensor) -> bool:
-    """Unlike ``same_values``, this stops at the first difference. Known times have no NaN."""
-    return (known.dtype, known.device) == (times.dtype, times.device) and torch.equal(known, times)
+def _can_be_kept(times: Tensor) -> bool:
+    return readable(times) and not times.requires_grad and active_transform() is None
+
+
+def _kind(times: Tensor) -> tuple[object, ...]:
+    return times.shape, times.dtype, times.device, times.is_inference()
 
 
 class Timelines:
@@ -303,18 +318,34 @@ class Timelines:
 
     def __init__(self) -> None:
         self._recent: deque[Timeline] = deque(maxlen=2)
+        self.are_steady = True
+        """False once times have been presumed wrongly, as when they change at every step."""
 
     def of(self, times: Tensor) -> Timeline:
         """The timeline of ``times``, which is reused if their values came lately."""
-        if times.requires_grad or not readable(times):
+        if not _can_be_kept(times):
             return Timeline(times)
-        inference = torch.is_inference_mode_enabled()  # what is made in that mode cannot be differentiated through
-        for timeline in tuple(self._recent):
-            if timeline.given.is_inference() == inference and _are_equal(timeline.given, times):
+        for timeline in self._like(times):
+            if torch.equal(timeline.given, times):
                 return timeline
         timeline = Timeline(times.clone())
         self._recent.appendleft(timeline)
         return timeline
+
+    def presumed(self, times: Tensor) -> Timeline | None:
+        """The timeline that ``times`` most likely have, found without looking at them. The caller must check it."""
+        if not (self.are_steady and _can_be_kept(times)):
+            return None
+        candidates = self._like(times)
+        if len(candidates) != 1 or candidates[0].blurred:  # a blurred one would warn of times that may have gone
+            return None
+        return candidates[0]
+
+    def _like(self, times: Tensor) -> list[Timeline]:
+        """Those that could serve for these times, if their values are the same."""
+        inference = torch.is_inference_mode_enabled()  # what is made in that mode cannot be differentiated through
+        wanted = times.shape, times.dtype, times.device, inference
+        return [timeline for timeline in tuple(self._recent) if _kind(timeline.given) == wanted]
 
     def __reduce__(self) -> tuple[type, tuple[()]]:
         return Timelines, ()

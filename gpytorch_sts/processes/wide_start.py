@@ -5,6 +5,7 @@ left has an error of the initial size times the machine's precision. The engines
 observation sees, so a single large state does no harm. Two do, and so does a slope, which carries a level with it.
 """
 
+import itertools
 import warnings
 from collections.abc import Iterator, Sequence
 
@@ -13,6 +14,7 @@ from torch import Tensor
 
 from ..engines.system import Block, Entry, Matrix, System, dense, map_matrix
 from ..foundation.tensors import any_true, join, readable
+from ..foundation.transforms import is_tracing
 from .flat import ordinary_sizes
 from .layout import state_layout
 from .process import Process
@@ -24,15 +26,11 @@ _WIDEST = 4e9
 
 def warn_of_wide_start(process: Process, timeline: Timeline, x: Tensor, system: System, flat: Sequence[int]) -> None:
     """For a system that starts from its prior. ``x`` is in the order of time, and ``flat`` are the flat states."""
-    if system.size - len(flat) < 2 or not readable(system.noise):
-        return
-    at_risk = list(_at_risk(system.blocks, set(flat)))
-    blocks = [block for block, is_at_risk in zip(system.blocks, at_risk, strict=True) if is_at_risk]
-    if not blocks:
+    bound = may_be_wide(process, timeline, system, flat)
+    if bound is None or not any_true(bound):
         return
     with torch.no_grad():
-        if not _may_be_wide(process, timeline, blocks, system.noise):
-            return
+        at_risk = list(_at_risk(system.blocks, set(flat)))
         ratios = _ratios(process, timeline, x, system, at_risk)
         is_wide = (ratios > _WIDEST).sum(-1) >= 2
     if any_true(is_wide & system.observed.any(-1)):
@@ -53,19 +51,23 @@ def _at_risk(blocks: Sequence[Block], flat: set[int]) -> Iterator[bool]:
         first_state += len(block.loading)
 
 
-def _may_be_wide(process: Process, timeline: Timeline, blocks: list[Block], noise: Tensor) -> bool:
-    """A bound that costs a few microseconds, and that ordinary models are far below."""
+def may_be_wide(process: Process, timeline: Timeline, system: System, flat: Sequence[int]) -> Tensor | None:
+    """A quick bound that ordinary models are far below, as a boolean that is not yet read. None stands for no."""
+    if system.size - len(flat) < 2 or not readable(system.noise) or is_tracing():  # a trace cannot hold a warning
+        return None
+    blocks = list(itertools.compress(system.blocks, _at_risk(system.blocks, set(flat))))
+    if not blocks:
+        return None
     components = [factor.component for factor in process.factors]
-    times = timeline.times
-    spacing = float((times[..., -1] - times[..., 0]).max()) / times.shape[-1]
+    spacing = timeline.widest_spacing
     origins = [component.origin for component in components if component.origin is not None]
     if origins and timeline.earliest - min(origins) > _WIDEST * spacing:
-        return True
+        return system.noise.new_ones((), dtype=torch.bool)
     variance = _largest([entry for block in blocks for entry in _diagonal(block.initial)])
     effect = _largest([entry for block in blocks for entry in block.loading])
     if any(component.rates for component in components):
-        effect *= max(spacing, 1.0)
-    return variance * effect * effect > _WIDEST * float(noise.min())
+        effect = effect * max(spacing, 1.0)
+    return system.noise.detach().amin() < variance * (effect * effect / _WIDEST)
 
 
 def _diagonal(matrix: Matrix) -> list[Entry]:
@@ -74,10 +76,15 @@ def _diagonal(matrix: Matrix) -> list[Entry]:
     return [row[index] for index, row in enumerate(matrix)]
 
 
-def _largest(entries: list[Entry]) -> float:
+def _largest(entries: list[Entry]) -> Entry:
     """In size. Blocks often share their tensors."""
     distinct = {id(entry): entry for entry in entries}.values()
-    return max(float(entry.abs().max()) if isinstance(entry, Tensor) else abs(entry) for entry in distinct)
+    tensors = [entry.detach().flatten() for entry in distinct if isinstance(entry, Tensor)]
+    number = max((abs(entry) for entry in distinct if not isinstance(entry, Tensor)), default=0.0)
+    if not tensors:
+        return number
+    largest = torch.linalg.vector_norm(torch.cat(tensors), torch.inf)
+    return largest.clamp_min(number) if number else largest
 
 
 def _ratios(process: Process, timeline: Timeline, x: Tensor, system: System, at_risk: list[bool]) -> Tensor:

@@ -18,6 +18,10 @@ from ..system import Entry, Matrix, System, dense_shock
 
 LENGTH = 2
 """K. Longer stretches take less memory and less arithmetic, but more operations, each of which a GPU must launch."""
+_LONG_MULTIPLE = 4 * LENGTH
+"""A long series is filled up to a multiple of this, so that the largest levels of a scan need no padded copy."""
+_LONG = 128
+"""From this many points on, that adds 5% at most."""
 
 
 class Table(NamedTuple):
@@ -34,7 +38,7 @@ class Table(NamedTuple):
 
 
 class Stretches(NamedTuple):
-    """A system in dense tensors. Missing points fill up the last stretch of each series."""
+    """A system in dense tensors. Missing points fill up the end of each series."""
 
     transition: Table
     shock: Table
@@ -71,7 +75,7 @@ class Cut(NamedTuple):
 
     def split(self, values: Tensor) -> Tensor:
         """``(*batch, N or 1, c)`` as ``(S, K, c)``. Values for each point are filled up with zeros."""
-        filler = -self.points % LENGTH
+        filler = -self.points % (_LONG_MULTIPLE if self.points >= _LONG else LENGTH)
         if filler and values.shape[-2] == self.points:
             values = torch.nn.functional.pad(values, (0, 0, 0, filler))
         columns = values.shape[-1]
