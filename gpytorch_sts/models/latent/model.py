@@ -16,7 +16,6 @@ from torch import Tensor
 from ...foundation.arguments import require_broadcast, whole_number
 from ...foundation.saving import Saved
 from ...foundation.tensors import any_true, broadcast
-from ...kernels.base import StateSpaceKernel
 from ...kernels.composite import as_state_space
 from ...kernels.outputs.base import num_tasks_of
 from ...likelihoods.additive import StudentT
@@ -118,13 +117,13 @@ class LatentGP(Saved, GP):
             if not x.shape[-2]:
                 raise ValueError("train_x is empty. Give at least one row; its value in train_y may be NaN.")
             self.mean_module = ZeroMean() if mean is None else self._layout.mean_module(mean.to(y), x)
-            self.covar_module = kernel if isinstance(kernel, StateSpaceKernel) else as_state_space(kernel)
+            self.covar_module = as_state_space(kernel)
             self.likelihood = likelihood
             self.diffuse = bool(diffuse)
             self.method = method
             self._data: tuple[Tensor, ...] = ()
             self.to(y.device, y.dtype)
-            self._data = (x, y, as_sizes(likelihood, exposure, trials, y, self._layout))
+            self._data = (x, y, as_sizes(likelihood, exposure, trials, y, self._layout).detach())
         self._check()
 
     def forward(self, x: Tensor) -> MultivariateNormal:
