@@ -1,5 +1,7 @@
 """The approximations against dense algebra, and their gradients against differences."""
 
+from unittest import mock
+
 import gpytorch
 import pytest
 import torch
@@ -175,3 +177,18 @@ def test_nothing_is_quadratic(likelihood):
         model.log_likelihood().backward()
         model.sample(t + 0.5, 3)
         model.expected(t + 0.5)
+
+
+@pytest.mark.parametrize("diffuse", [False, True])
+def test_a_long_series_gets_the_same_marginals_by_the_shortcut(diffuse):
+    t, y = series(5000)
+    kernel = sts.LocalLinearTrendKernel(active_dims=[0]) + sts.RegressionKernel(active_dims=[1])
+    model = sts.StructuralGP(torch.stack([t, torch.randn(5000)], -1), y, kernel, diffuse=diffuse)
+    noise = 0.1 + torch.rand(5000)
+    observed = model.observed_process().with_observations(noise=noise)
+    exact = observed.at(observed.observations.x).moments()
+    smoother = observed.smoother()
+    with torch.no_grad(), mock.patch.object(smoother, "_by_readout", side_effect=AssertionError):
+        mean, variance = smoother.marginals(y, noise)
+    close(mean, exact.mean[:, 0] * ~y.isnan(), 1e-9)
+    close(variance, exact.variance[:, 0] * ~y.isnan(), 1e-9)

@@ -15,12 +15,16 @@ from .evidence import Evidence, evidence
 from .existence import NO_FINITE_MODE, runs_off
 from .search import Outcome, chosen, search
 from .sparse import sparse_poisson_sites
-from .sweeps import Method, Problem, Sites, Sweep
+from .sweeps import TOLERANCE, Method, Problem, Sites, Sweep
 
 MOST_SWEEPS = 500
 """Ordinary series take 5 to 30. Long runs of zeros under large variances, and heavy tails, can take a few hundred."""
 _MOST_WARM_SWEEPS = 40
 """Earlier sites that need more are no better than none."""
+_TOLERANCE_A_ROW = 1e-11
+_LOOSEST = 1e-6
+"""The bound is at its maximum, so its error is the square of the distance, and its gradient is taken one step further
+on. That gradient is a sum over the rows, while the distance is that of the worst of them."""
 _SWEEPS_BEFORE_NEWTON = 40
 """Newton's method costs as much as 100 to 500 sweeps, so it is for series that are far from right after these."""
 _FAR = 1e-4
@@ -65,15 +69,23 @@ class Approximation(NamedTuple):
 
 
 def approximate(
-    observed: ObservedProcess, family: Family, method: Method = "variational", start: Sites | None = None
+    observed: ObservedProcess,
+    family: Family,
+    method: Method = "variational",
+    start: Sites | None = None,
+    only_evidence: bool = False,
 ) -> Approximation:
     """Find the sites. It must not be called in inference mode.
 
     Args:
         observed: the process, with the observations themselves as ``y``. Its noise is ignored.
         start: earlier sites, which may save sweeps and change no result.
+        only_evidence: whether nothing but the log-likelihood and its gradient will be asked for.
     """
-    problem = Problem(observed, family, method)
+    tolerance = TOLERANCE
+    if only_evidence and method == "variational" and family.log_concave:
+        tolerance = min(max(TOLERANCE, _TOLERANCE_A_ROW * observed.observations.rows), _LOOSEST)
+    problem = Problem(observed, family, method, tolerance)
     warm = _from_earlier_sites(problem, start)
     if warm is not None and not any_true(~warm.converged):
         converged = warm.converged[..., 0]

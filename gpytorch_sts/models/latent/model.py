@@ -157,7 +157,7 @@ class LatentGP(Saved, GP):
             ValueError: If the model is diffuse and a series has no finite mode, as when all its counts are zero.
         """
         with _outside_inference_mode():
-            approximation = self._approximation()
+            approximation = self._approximation(only_evidence=True)
             approximation.require_finite()
             evidence = approximation.evidence()
         warn_unless_converged(evidence.converged)
@@ -326,7 +326,7 @@ class LatentGP(Saved, GP):
 
     def fit_score(self) -> Score:
         # It is NaN for a series whose sites have not converged, so that the optimiser steps back.
-        approximation = self._approximation()
+        approximation = self._approximation(only_evidence=True)
         log_likelihood, rank, converged = approximation.evidence()
         observed = approximation.problem.observed
         zero = log_likelihood.new_zeros(1)
@@ -371,8 +371,8 @@ class LatentGP(Saved, GP):
             y = torch.where(sizes == 0, torch.nan, y)
         return covariance.observing(y, mean), family_of(self.likelihood, sizes), self._method
 
-    def _approximation(self) -> Approximation:
-        approximation = approximate(*self._description(), start=self._sites)
+    def _approximation(self, only_evidence: bool = False) -> Approximation:
+        approximation = approximate(*self._description(), self._sites, only_evidence)
         if any_true(approximation.converged):
             self._sites = approximation.sites
         return approximation

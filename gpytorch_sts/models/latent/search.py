@@ -10,8 +10,6 @@ from ...foundation.tensors import any_true
 from .extrapolation import MEMORY, mixed, mixing_weights
 from .sweeps import Problem, Sites, Sweep, Sweeper
 
-TOLERANCE = 1e-9
-"""The distance at which sites are right."""
 _ROUNDING = 1e-6
 """Sites that come no closer than this have met the rounding of an ill-conditioned model."""
 _PATIENCE = 6
@@ -55,7 +53,7 @@ def search(problem: Problem, sites: Sites, most_sweeps: int, wanted: Tensor | No
     waited = torch.zeros_like(step)
 
     def converged() -> Tensor:
-        return (current.distance < TOLERANCE) | ((current.distance < _ROUNDING) & (waited >= _PATIENCE))
+        return (current.distance < problem.tolerance) | ((current.distance < _ROUNDING) & (waited >= _PATIENCE))
 
     for _ in range(most_sweeps - 1):
         active = ~converged() & current.distance.isfinite() & (step > _SHORTEST_STEP)
@@ -87,7 +85,7 @@ def _stepped(sweep: Sweep, step: Tensor) -> Sites:
     if any_true(step < 1):
         precisions = torch.lerp(sweep.precisions, precisions, step)
         pull = torch.lerp(sweep.pull, pull, step)
-    return Sites(torch.addcdiv(sweep.mean, pull, precisions), precisions)
+    return Sites.at(sweep.mean, pull, precisions)
 
 
 def _extrapolated(history: list[Sweep], usable: Tensor, step: Tensor) -> Sites:
@@ -106,7 +104,7 @@ def _extrapolated(history: list[Sweep], usable: Tensor, step: Tensor) -> Sites:
     pull = mixed(weights, [torch.lerp(sweep.pull, sweep.slope, step) for sweep in history])
     precisions = mixed(weights, [torch.lerp(sweep.precisions, sweep.wanted, step) for sweep in history])
     precisions = torch.maximum(precisions, torch.minimum(current.precisions, current.wanted) / 2)
-    return Sites(torch.addcdiv(mean, pull, precisions), precisions)
+    return Sites.at(mean, pull, precisions)
 
 
 def _is_better(problem: Problem, new: Sweep, old: Sweep, active: Tensor) -> Tensor:

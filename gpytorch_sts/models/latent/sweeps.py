@@ -12,6 +12,8 @@ from ...processes.smoother import Marginals
 
 Method = Literal["variational", "laplace"]
 
+TOLERANCE = 1e-9
+"""The distance at which sites are right."""
 _FLOOR = 1e-6
 """The least precision of a site, as a share of its squared slope or of the usual precision, whichever is less.
 
@@ -28,6 +30,11 @@ class Sites(NamedTuple):
     values: Tensor
     precisions: Tensor
 
+    @classmethod
+    def at(cls, mean: Tensor, slope: Tensor, precisions: Tensor) -> "Sites":
+        """Those with these precisions whose log density has this slope at this mean."""
+        return cls(torch.addcdiv(mean, slope, precisions), precisions)
+
 
 class Wishes(NamedTuple):
     """What the observations ask of their sites at some marginals, ``(*batch, N)``."""
@@ -40,7 +47,7 @@ class Wishes(NamedTuple):
     """``(*batch, 1)``: the mean size of the curvature."""
 
     def sites(self, mean: Tensor) -> Sites:
-        return Sites(torch.addcdiv(mean, self.slope, self.precisions), self.precisions)
+        return Sites.at(mean, self.slope, self.precisions)
 
 
 class Sweep(NamedTuple):
@@ -83,10 +90,12 @@ class Problem:
 
     Args:
         observed: holds the observations themselves as ``y``. Its noise is ignored.
+        tolerance: the distance at which its sites count as right.
     """
 
-    def __init__(self, observed: ObservedProcess, family: Family, method: Method) -> None:
+    def __init__(self, observed: ObservedProcess, family: Family, method: Method, tolerance: float = TOLERANCE) -> None:
         require_method_suits(family, method)
+        self.tolerance = tolerance
         self.observed = observed
         self.family = family
         self.method = method
