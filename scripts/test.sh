@@ -25,5 +25,5 @@ old_pandas=.venv/pandas-2.2.3
 [ -d "$old_pandas/pandas" ] ||
     python -m pip install --quiet --no-compile --no-deps --target "$old_pandas" pandas==2.2.3 pytz tzdata
 PYTHONPATH="$PWD/$old_pandas" pytest -q --numprocesses auto \
-    tests/forecasting/test_{calendars,patterns,date_text,frames,many_frames,plots}.py
+    tests/forecasting/test_{calendars,patterns,date_text,frames,many_frames,plots,forecast}.py
 scripts/docs.sh  # it shows the tutorials as the tests have just run them
