@@ -8,6 +8,8 @@ from latex2mathml.converter import convert
 _FORMULA = re.compile(r'<(span|div) class="arithmatex">(.*?)</\1>', re.DOTALL)
 _FUNCTION = re.compile(r"(<mi>[a-z]{2,}</mi>)(?=<m[int]|<msu[bp]|<mfrac)")
 """A name such as log, with its argument right after it. The converter leaves no space between them."""
+_SPELLINGS = {"{aligned}": "{align*}", r"\arg\m": r"\operatorname{arg}\,\m"}
+"""What the converter does not know, and what it knows that looks the same."""
 _CODE = re.compile(r"<code.*?</code>", re.DOTALL)
 
 
@@ -21,8 +23,8 @@ def rendered(page: str) -> str:
 
 def _mathml(formula: re.Match) -> str:
     latex = html.unescape(formula[2])
-    # The converter knows the first of these environments only, and they look the same.
-    latex = latex.replace("{aligned}", "{align*}")
+    for spelling, known_spelling in _SPELLINGS.items():
+        latex = latex.replace(spelling, known_spelling)
     mathml = convert(latex, display="block" if formula[1] == "div" else "inline")
     if unknown := re.search(r">(\\[a-zA-Z]+)<", mathml):
         raise ValueError(f"The formula {latex!r} uses {unknown[1]}, which has no MathML form. Write it another way.")
