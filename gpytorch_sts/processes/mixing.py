@@ -16,7 +16,7 @@ import torch
 from torch import Tensor
 
 from ..engines.system import Block, Entry, Matrix, dense
-from ..foundation.tensors import any_true, join, readable, take
+from ..foundation.tensors import join, readable, take
 from .product import kronecker, scale_loading, scale_variance
 
 
@@ -92,19 +92,33 @@ class Mixing(NamedTuple):
             return self.flat_covariance.double().diag_embed()
         return self.flat_covariance.double().unflatten(-1, (self.copies, self.copies))
 
+    @property
+    def variances(self) -> Tensor:
+        """The diagonal of Λ C Λᵀ, ``(*batch, outputs)``."""
+        loadings = self.loadings
+        return (loadings @ self.between_copies * loadings).sum(-1)
+
     # At some rows
 
-    def weights(self, x: Tensor) -> Tensor:
-        """``(*batch, R, N)``: the loading of each copy at each row of ``x``."""
+    def output_of(self, x: Tensor) -> Tensor:
+        """``(*batch, N)``: the output of each row of ``x``."""
         column = x[..., self.column].detach()
-        index = column.long()
-        is_stray = (index != column) | (index < 0) | (index >= self.outputs)
-        if any_true(is_stray):
+        index = column.long().clamp_(0, self.outputs - 1)
+        if readable(x) and not torch.equal(index.to(column.dtype), column):
             raise ValueError(
-                f"x names the output {column[is_stray][0].item()!r}. Outputs must be whole numbers from 0 to "
+                f"x names the output {column[index != column][0].item()!r}. Outputs must be whole numbers from 0 to "
                 f"{self.outputs - 1}."
             )
-        return take(self.loadings.mT, index if index.dim() == 1 else index[..., None, :])
+        return index
+
+    def weights(self, x: Tensor) -> Tensor:
+        """``(*batch, R, N)``: the loading of each copy at each row."""
+        return take(self.loadings.mT, self.output_of(x)[..., None, :])
+
+    def sums_by_output(self, values: Tensor, x: Tensor) -> Tensor:
+        """``(*batch, outputs)``: the sums of ``values (*batch, N)`` over the rows of each output."""
+        values, index = torch.broadcast_tensors(values, self.output_of(x))
+        return values.new_zeros(*values.shape[:-1], self.outputs).scatter_add(-1, index, values)
 
     def covariance(self, x1: Tensor, x2: Tensor, paired: bool) -> Tensor:
         """Λ C Λᵀ between the rows' outputs: ``(*batch, N, M)``, or ``(*batch, N)`` for ``paired`` rows."""

@@ -68,9 +68,7 @@ class OutputKernel(StateSpaceKernel):
 
     def sizes(self) -> Tensor:
         # Of the ``tasks``: (*batch, R), in float64 on the CPU.
-        mixing = self.mixing()
-        loadings = mixing.loadings[..., self.tasks, :]
-        return (loadings @ mixing.between_copies * loadings).sum(-1).detach().cpu()
+        return self.mixing().variances[..., self.tasks].detach().cpu()
 
     @property
     def learns_sizes(self) -> bool:
