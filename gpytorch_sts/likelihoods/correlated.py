@@ -22,7 +22,7 @@ class _NoiseCovariance(Covariance):
         correlation = sample_correlation(site.scales, of_changes=True)
         has_correlations = site.module.rank > 0 and site.module.num_tasks > 1
         reports = ("noise_covariance", "noise_correlation") if has_correlations else ("noise_covariance",)
-        return covariance_coordinate(site, variances, correlation, False, reports)
+        return covariance_coordinate(site, variances, correlation, reports, is_noise=True)
 
 
 class CorrelatedGaussianLikelihood(Parametrized, Saved, MultitaskGaussianLikelihood):

@@ -122,6 +122,8 @@ class Mixing(NamedTuple):
 
     def covariance(self, x1: Tensor, x2: Tensor, paired: bool) -> Tensor:
         """Λ C Λᵀ between the rows' outputs: ``(*batch, N, M)``, or ``(*batch, N)`` for ``paired`` rows."""
+        if paired and x1 is x2:
+            return take(self.variances, self.output_of(x1))
         left = self.weights(x1)
         right = self.between_copies @ self.weights(x2)
         return (left * right).sum(-2) if paired else left.mT @ right

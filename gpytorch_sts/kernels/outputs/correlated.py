@@ -37,7 +37,7 @@ class _BetweenCopies(Covariance):
         correlation = sample_correlation(scales, of_changes=True)
         holds_first = (kernel.sizes()[..., :1] > 0).to(site.raw.device) & kernel.holds_first_size
         reports = ("covariance", "correlation") if kernel.rank and len(kernel.tasks) > 1 else ("covariance",)
-        return covariance_coordinate(site, variances, correlation, holds_first, reports)
+        return covariance_coordinate(site, variances, correlation, reports, holds_first)
 
 
 class CorrelatedKernel(OutputKernel):

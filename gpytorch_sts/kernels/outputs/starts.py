@@ -16,7 +16,7 @@ from .covariances import CovarianceForm
 _SCATTER = 1.0
 """Of the log of each output's deviation in a random start."""
 _FLOOR = 1e-14
-"""As a share of the usual variance of an independent output. It keeps a noise positive and its logarithm finite."""
+"""As a share of the usual variance. It keeps the noise definite when the components fit an output exactly."""
 _TRUST = 0.5
 """The share of the data's correlation that a covariance starts with. Several components may each explain it."""
 _SHORTEST_ROW = 0.1
@@ -42,9 +42,14 @@ class RootCoordinate(Coordinate):
     """
 
     form: CovarianceForm
+    floor: float
+    """Under the square of each entry on the diagonal."""
 
     def raw(self, z: Tensor) -> Tensor:
-        return torch.cat([self._logs, KNEE * z[..., self.form.size :].sinh()], -1)
+        free = KNEE * z[..., self.form.size :].sinh()
+        rows, columns = self.form.places(z.device)
+        floored = (free.square() + self.floor).sqrt().copysign(free) if self.floor else free
+        return torch.cat([self._logs, torch.where(rows == columns, floored, free)], -1)
 
     def of(self, raw: Tensor) -> Tensor:
         return self._with_rows_scaled(raw, (raw[..., : self.form.size] - self._logs) / 2)
@@ -64,12 +69,18 @@ class RootCoordinate(Coordinate):
 
 
 def covariance_coordinate(
-    site: Site, variances: Tensor, correlation: Tensor, holds_first: Tensor | bool, reports: tuple[str, ...]
+    site: Site,
+    variances: Tensor,
+    correlation: Tensor,
+    reports: tuple[str, ...],
+    holds_first: Tensor | bool = False,
+    is_noise: bool = False,
 ) -> Coordinate:
     """Of a ``Covariance`` that starts from these ``variances (*batch, R)``, and towards the data's ``correlation``.
 
     Args:
         holds_first: ``(*batch, 1)``: whether the first variance stays as it starts.
+        is_noise: whether it is kept just short of singular. A diagonal one always is, or its logarithm would be −∞.
     """
     form = site.module.covariance_form
     device = site.raw.device
@@ -83,7 +94,8 @@ def covariance_coordinate(
     held = (index < form.size) | ((index == form.size) & holds_first)
     on_diagonal = torch.nn.functional.pad(rows == columns, (form.size, 0))
     usual = site.shaped(join(variances.log(), _usual_free_numbers(form, correlation)))
-    return RootCoordinate(usual=usual, form=form, held=held, edge_at_zero=on_diagonal, **options)
+    floor = _FLOOR if is_noise else 0.0
+    return RootCoordinate(usual=usual, form=form, floor=floor, held=held, edge_at_zero=on_diagonal, **options)
 
 
 def _usual_free_numbers(form: CovarianceForm, correlation: Tensor) -> Tensor:
