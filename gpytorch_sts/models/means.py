@@ -13,6 +13,7 @@ from ..foundation.arguments import as_float64
 from ..foundation.limits import WORKING_SET
 from ..foundation.tensors import all_finite, any_true, broadcast
 from ..kernels.composite import as_state_space
+from ..kernels.outputs.base import num_tasks_of
 from ..kernels.parameters import as_values
 from ..kernels.parametrized import as_batch_shape
 from ..kernels.regression import DynamicRegressionKernel
@@ -52,6 +53,11 @@ class InitialStateMean(Mean):
 
     def __init__(self, kernel: Kernel, initial_state: Any = None, *, batch_shape: Any = None) -> None:
         super().__init__()
+        if isinstance(kernel, Kernel) and num_tasks_of(kernel) is not None:
+            raise ValueError(
+                "This kernel has several outputs. Give InitialStateMean the plain kernel inside it: the model then "
+                "gives each output an initial state of its own."
+            )
         self._kernel = (as_state_space(kernel),)  # not a submodule: the model would count its priors twice
         if initial_state is None:
             initial_state = [0.0] * self.design(_some_input(kernel)).shape[-1]

@@ -86,10 +86,16 @@ def _growth(term: Term, spacing: Spacing) -> tuple[Entry, list[bool], list[int]]
 
 def _sizes_of_copies(term: Term, x: Tensor, step_variance: Tensor, observed: Tensor) -> Tensor:
     """``(*batch, R)``. Outputs have units of their own, so each copy is measured by the rows that see it."""
-    weights = torch.ones_like(step_variance)[..., None, :] if term.mixing is None else term.mixing.weights(x)
-    seen = (weights != 0) & (observed & (step_variance > 0))[..., None, :]
-    information = torch.where(seen, weights.square() / step_variance[..., None, :], 0.0).sum(-1)
-    return _positive(information / seen.sum(-1).clamp_min(1), 1.0).rsqrt()
+    counted = observed & (step_variance > 0)
+    precisions = torch.where(counted, 1 / step_variance, 0.0)
+    if term.mixing is None:
+        information = precisions.sum(-1, keepdim=True)
+        count = counted.sum(-1, keepdim=True)
+    else:
+        loadings = term.mixing.loadings
+        information = (term.mixing.sums_by_output(precisions, x)[..., None] * loadings.square()).sum(-2)
+        count = (term.mixing.sums_by_output(counted.double(), x)[..., None] * (loadings != 0)).sum(-2)
+    return _positive(information / count.clamp_min(1), 1.0).rsqrt()
 
 
 @torch.no_grad()

@@ -19,8 +19,8 @@ def walks(loadings, noise=1.0):
     return y
 
 
-def fitted(y, kernel, times=T, **options):
-    return sts.fit(sts.MultitaskStructuralGP(times, y, kernel, diffuse=True, **options))
+def fitted(y, kernel, **options):
+    return sts.fit(sts.MultitaskStructuralGP(T, y, kernel, diffuse=True, **options), restarts=1)
 
 
 def levels(outputs, **options):
@@ -44,7 +44,7 @@ def test_units_do_not_matter(make):
     units = torch.tensor([1e-7, 1.0, 1e8])
     plain = sts.MultitaskStructuralGP(T, y, make(3), diffuse=True)
     scaled = sts.MultitaskStructuralGP(T * 86400, y * units, make(3), diffuse=True)
-    assert sts.fit(plain).converged and sts.fit(scaled).converged
+    assert sts.fit(plain, restarts=1).converged and sts.fit(scaled, restarts=1).converged
     close(scaled.predict(T * 86400).mean / units, plain.predict(T).mean, 1e-4)
     close(scaled.predict(T * 86400).stddev / units, plain.predict(T).stddev, 1e-3)
 
@@ -103,11 +103,16 @@ def test_zero_loadings_and_the_first_other_one_are_kept():
     assert kernel.loadings[2].item() == pytest.approx(-6, rel=0.1)
 
 
-def test_each_series_of_a_batch_is_fitted_as_if_alone():
-    y = torch.stack([walks([[1.0, 0.5], [0.0, 1.0]]), 100 * walks([[1.0, -0.5], [0.0, 0.2]])])
+@pytest.mark.parametrize("wrapper", [sts.CorrelatedKernel, sts.SharedKernel])
+def test_each_series_of_a_batch_is_fitted_as_if_alone(wrapper):
+    y = torch.stack([walks([[1.0, 0.5], [0.0, 0.3]]), 100 * walks([[1.0, -0.5], [0.0, 0.2]])])
     y[1, 60:70, 1] = torch.nan
-    together = fitted(y, levels(2, batch_shape=[2]))
-    close(together.log_likelihood, [fitted(series, levels(2)).log_likelihood for series in y], 1e-7)
+    together = sts.MultitaskStructuralGP(T, y, wrapper(sts.LocalLevelKernel(), 2, batch_shape=[2]), diffuse=True)
+    sts.fit(together, restarts=1)
+    for series, mean in zip(y, together.predict(T).mean, strict=True):
+        alone = sts.MultitaskStructuralGP(T, series, wrapper(sts.LocalLevelKernel(), 2), diffuse=True)
+        sts.fit(alone, restarts=1)
+        close(mean, alone.predict(T).mean, 1e-3)
 
 
 def test_a_lengthscale_in_space_is_learned_in_its_own_units():

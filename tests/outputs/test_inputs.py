@@ -81,6 +81,7 @@ REFUSED = {
     "likelihood's count": (lambda: model(likelihood=STOCK_NOISE(3)), "likelihood has num_tasks=3"),
     "likelihood's kind": (lambda: model(likelihood=sts.PoissonLikelihood()), "use LatentGP"),
     "mean's count": (lambda: model(mean=gpytorch.means.MultitaskMean(gpytorch.means.ZeroMean(), 3)), "mean has num"),
+    "mean of states": (lambda: sts.InitialStateMean(levels()), "the plain kernel inside"),
     "added noise": (lambda: model().predict([1], [1.0, 2.0, 3.0]), "observation_noise"),
 }
 

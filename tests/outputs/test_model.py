@@ -159,6 +159,14 @@ def test_a_forecast_follows_every_change():
         close(model.predict([41]).mean, copy.deepcopy(model).predict([41]).mean, 1e-12)
 
 
+def test_each_output_has_a_mean_of_states_that_follows_the_kernel():
+    cycle = sts.CycleKernel(period=9)
+    model = sts.MultitaskStructuralGP(T, data(), sts.SharedKernel(cycle, 2), mean=sts.InitialStateMean(cycle, [1, 0]))
+    model.mean_module.base_means[1].initial_state = [3, 0]
+    cycle.period = 4
+    close(model.decompose([2])["mean"].mean, [[-1.0, -3.0]], 1e-12)
+
+
 def test_a_subclass_with_its_own_forward_gives_the_same():
     class Halved(sts.MultitaskStructuralGP):
         def forward(self, x):

@@ -93,7 +93,9 @@ class OutputKernel(StateSpaceKernel):
 
     @property
     def holds_first_size(self) -> bool:
-        return self.has_size_twice and not self.holds_amplitude
+        # A variance that the series of a batch share cannot stand in for the first size of each.
+        is_shared = any(kernel.batch_shape != self.batch_shape for kernel, _ in amplitudes_of(self.base_kernel))
+        return self.has_size_twice and not self.holds_amplitude and not is_shared
 
     def usual_sizes(self, scales: Scales, regressor_power: Tensor | float = 1.0) -> Tensor:
         # For the ``scales`` of the ``tasks``. A variance that is fixed decides them, since the others can adapt.

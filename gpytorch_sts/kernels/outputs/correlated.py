@@ -122,7 +122,7 @@ class CorrelatedKernel(OutputKernel):
         return self.covariance_form.length if self.locations is None else None
 
     def at_locations(self) -> Tensor:
-        """The covariance kernel's matrix. It is in float64, in which a smooth kernel's stays semi-definite."""
+        # The covariance kernel's matrix. It is in float64, in which a smooth kernel's stays semi-definite.
         assert self.locations is not None
         columns = columns_of(self.covariance_kernel, tuple(range(self.locations.shape[-1])))
         points = self.locations[:, columns].to(self.device)

@@ -1,5 +1,6 @@
 """Targets and means of several outputs, or an error that says what is wrong with them."""
 
+import copy
 from typing import Any
 
 import torch
@@ -8,6 +9,7 @@ from torch import Tensor
 
 from ...foundation.arguments import require_broadcast
 from ..inputs import Expected, as_inputs, as_targets
+from ..means import InitialStateMean
 
 
 def as_panel(
@@ -45,7 +47,11 @@ def mean_for_outputs(mean: Mean, x: Tensor, num_tasks: int) -> Mean:
     if isinstance(mean, ZeroMean | MultitaskMean):
         return mean
     probe = x[..., :1, :].expand(*x.shape[:-2], num_tasks + 1, -1)  # rows that cannot be mistaken for outputs
-    return mean if mean(probe).shape[-1] == num_tasks else MultitaskMean(mean, num_tasks)
+    if mean(probe).shape[-1] == num_tasks:
+        return mean
+    followed = mean._kernel[0].modules() if isinstance(mean, InitialStateMean) else ()  # its copies must follow it too
+    kept = {id(module): module for module in followed}
+    return MultitaskMean([mean, *(copy.deepcopy(mean, dict(kept)) for _ in range(num_tasks - 1))], num_tasks)
 
 
 def mean_at_rows(mean: Mean, x: Tensor, num_tasks: int) -> Tensor:
