@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ...foundation.tensors import any_true
+from ...foundation.transforms import active_transform
 from ...likelihoods.family import Family
 from ...likelihoods.poisson import Poisson
 from ...processes.observations import NotDefiniteError
@@ -82,6 +83,12 @@ def approximate(
         start: earlier sites, which may save sweeps and change no result.
         only_evidence: whether nothing but the log-likelihood and its gradient will be asked for.
     """
+    transform = active_transform()
+    if transform is not None:
+        raise RuntimeError(
+            f"LatentGP cannot run under {transform}, because it iterates until its approximation settles. Use "
+            "backward() or torch.autograd.grad, and a batch of series in the place of vmap."
+        )
     tolerance = TOLERANCE
     if only_evidence and method == "variational" and family.log_concave:
         tolerance = min(max(TOLERANCE, _TOLERANCE_A_ROW * observed.observations.rows), _LOOSEST)

@@ -14,6 +14,7 @@ from gpytorch.models import GP
 from torch import Tensor
 
 from ...foundation.arguments import require_broadcast, whole_number
+from ...foundation.recording import recordable
 from ...foundation.saving import Saved
 from ...foundation.tensors import any_true, broadcast
 from ...kernels.composite import as_state_space
@@ -130,6 +131,7 @@ class LatentGP(Saved, GP):
         """The prior of the signal at inputs `(*batch, M, D)`. A subclass may replace it, to put a network first."""
         return self._layout.normal(self._layout.mean(self.mean_module, x), self.covar_module(x, diffuse=self.diffuse))
 
+    @recordable
     def __call__(self, x: Any) -> MultivariateNormal:
         if self.training or settings.prior_mode.on():
             return super().__call__(self._inputs(x))
@@ -147,6 +149,7 @@ class LatentGP(Saved, GP):
 
     # Questions about the training data
 
+    @recordable
     def log_likelihood(self) -> Tensor:
         r"""The method's value of $\log p(y)$: a total, without any priors, and with exact first derivatives.
 
@@ -207,6 +210,7 @@ class LatentGP(Saved, GP):
 
     # Questions about the signal
 
+    @recordable
     def predict(self, x: Any) -> MultivariateNormal:
         """The posterior of the signal, without any exposure. Under Laplace's method its mean is the mode.
 
@@ -224,6 +228,7 @@ class LatentGP(Saved, GP):
             shift, covariance = posterior(conditional)
             return self._layout.normal((mean + shift).to(covariance.dtype), covariance)
 
+    @recordable
     def decompose(self, x: Any) -> dict[str, MultivariateNormal]:
         """The posterior of each component of the signal. Their means add up to that of `predict`.
 
@@ -238,6 +243,7 @@ class LatentGP(Saved, GP):
             parts = components_of(conditional, None if isinstance(self.mean_module, ZeroMean) else mean)
         return {name: self._layout.normal(part.loc, part.lazy_covariance_matrix) for name, part in parts.items()}
 
+    @recordable
     def states(self, x: Any, filtered: bool = False) -> States:
         """The hidden states, such as levels, slopes and regression coefficients, on the scale of the signal.
 
@@ -255,6 +261,7 @@ class LatentGP(Saved, GP):
 
     # Questions about new observations
 
+    @recordable
     def expected(self, x: Any, *, exposure: Any = None, trials: Any = None) -> Tensor:
         r"""The mean of a new observation. Under a log link it is $\text{exposure} \cdot e^{m + v / 2}$.
 
@@ -271,6 +278,7 @@ class LatentGP(Saved, GP):
             family = self._family_at(torch.zeros_like(mean), exposure, trials)
             return self._result(family.expected_value(*family.broadcast(mean, variance)))
 
+    @recordable
     def sample(self, x: Any, count: int, *, exposure: Any = None, trials: Any = None) -> Tensor:
         """Joint paths of new observations, from torch's global generator. Their quantiles give intervals.
 
@@ -293,6 +301,7 @@ class LatentGP(Saved, GP):
             signals = mean + conditional.sample(mean.shape[:-1], count).movedim(-1, 0)
             return self._result(family.sample(signals))
 
+    @recordable
     def log_predictive_density(self, x: Any, y: Any, *, exposure: Any = None, trials: Any = None) -> Tensor:
         r"""$\log \int p(y \mid f) \, q(f) \, df$ for each new observation on its own, with $q$ the posterior.
 
