@@ -14,6 +14,7 @@ from .family import Derivatives, Family, refuse, require_counts
 class Binomial(Family):
     """log p(y | f) = y f + n log(1 − p) + log (n choose y), with p = 1 / (1 + exp(−f))."""
 
+    is_discrete = True
     trials: Tensor
 
     def check(self, y: Tensor, name: str) -> None:

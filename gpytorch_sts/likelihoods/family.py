@@ -31,6 +31,8 @@ class Family:
 
     log_concave: ClassVar[bool] = True
     """Whether log p(y | f) is sure to be concave in f, so that the posterior has one mode."""
+    is_discrete: ClassVar[bool] = False
+    """Whether y is a whole number."""
     smooth: ClassVar[bool] = True
     """Whether it has a curvature at its peak."""
 

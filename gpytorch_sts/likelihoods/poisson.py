@@ -26,6 +26,8 @@ class LogLink(Family):
 class Counts(LogLink):
     """Such a family on 0, 1, 2, …"""
 
+    is_discrete = True
+
     def check(self, y: Tensor, name: str) -> None:
         require_counts(y, name, "For rates, give the counts and an exposure; for amounts, use GammaLikelihood.")
 

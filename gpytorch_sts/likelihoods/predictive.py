@@ -34,7 +34,7 @@ def quantile_residuals(family: Family, y: Tensor, mean: Tensor, variance: Tensor
     Each is worked out from its nearer tail, so that it keeps its digits far out.
     """
     bumps = _bumps(family, y, mean, variance)
-    step = float(family.distribution(mean).support.is_discrete)
+    step = float(family.is_discrete)
 
     def tail(probability: Callable[[Any, Tensor], Tensor], value: Tensor) -> Tensor:
         def given_signal(rows: slice, f: Tensor) -> Tensor:

@@ -19,6 +19,8 @@ from .quadrature import Bump
 class Probit(Family):
     """p(y | f) = Φ(s f), with the sign s = 2 y − 1. GPyTorch's own distribution rounds its tails off."""
 
+    is_discrete = True
+
     def check(self, y: Tensor, name: str) -> None:
         remedy = "BernoulliLikelihood takes 0 and 1. For successes out of several trials, use BinomialLikelihood."
         refuse((y != 0) & (y != 1) & ~y.isnan(), y, name, "other values than 0 and 1", remedy)
@@ -85,9 +87,8 @@ class Opaque(Family):
         refuse(impossible & ~y.isnan(), y, name, "values at which the likelihood has no density", remedy)
 
     def filled(self, y: Tensor) -> Tensor:
-        at_zero = self.distribution(self.zero)
-        usual = at_zero.mean.detach().nan_to_num(0.0, 0.0, 0.0)
-        return torch.where(y.isnan(), usual.round() if at_zero.support.is_discrete else usual, y)
+        usual = self.distribution(self.zero).mean.detach().nan_to_num(0.0, 0.0, 0.0)
+        return torch.where(y.isnan(), usual.round() if self.is_discrete else usual, y)
 
     @torch.no_grad()
     def guess(self, y: Tensor) -> Tensor:
@@ -104,10 +105,13 @@ class Opaque(Family):
         precision = torch.maximum(curvature, slope.square())
         return Bump(centre, torch.where(precision > 0, precision, 1.0))
 
-    def sides(self, y: Tensor) -> Tensor | None:
-        """A discrete value has no peak if it becomes certain as the signal runs off."""
-        if not self.distribution(self.zero).support.is_discrete:
-            return None
+
+@dataclass(frozen=True, eq=False)
+class DiscreteOpaque(Opaque):
+    is_discrete = True
+
+    def sides(self, y: Tensor) -> Tensor:
+        """A value has no peak if it becomes certain as the signal runs off."""
         certain = [self.log_density(y, self.zero + far).abs() < 1 / _FAR**2 for far in (_FAR, -_FAR)]
         return certain[0].double() - certain[1].double()
 
@@ -142,5 +146,6 @@ def family_of(likelihood: Any, sizes: Tensor) -> Family:
     if kind is likelihoods.BernoulliLikelihood:
         return Probit()
     with torch.no_grad():
-        shape = likelihood.forward(sizes.new_zeros(1)).batch_shape
-    return Opaque(likelihood, sizes.new_zeros(shape))
+        at_zero = likelihood.forward(sizes.new_zeros(1))
+    opaque = DiscreteOpaque if at_zero.support.is_discrete else Opaque
+    return opaque(likelihood, sizes.new_zeros(at_zero.batch_shape))

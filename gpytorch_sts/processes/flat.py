@@ -105,6 +105,8 @@ def ordinary_sizes(process: Process, timeline: Timeline, x: Tensor, noise: Tenso
     The arguments are in the order of time.
     """
     spacing = timeline.spacing(observed)
+    if process.largest_ordinary_noise is not None:
+        noise = noise.clamp_max(process.largest_ordinary_noise)
     step_variance = noise if process.mixings else _typical_noise(noise, observed)
     copies = []  # which each state is in
     effects = []  # of a unit of each state on an observation

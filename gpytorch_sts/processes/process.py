@@ -22,6 +22,8 @@ class Process(NamedTuple):
     """Whether the terms that allow it start from a flat prior."""
     timelines: Timelines | None = None
     """Where the order of the observed times is kept between calls. No result depends on it."""
+    largest_ordinary_noise: float | None = None
+    """Larger noises say next to nothing, and do not set the units of the flat states. This only saves digits."""
 
     @classmethod
     def of(cls, component: Component, columns: tuple[int, ...], parameters: dict[str, Tensor], name: str) -> "Process":
@@ -87,7 +89,7 @@ class Process(NamedTuple):
             scales = tuple(map(function, term.scales))
             mixing = None if term.mixing is None else term.mixing.map(function)
             terms.append(Term(factors, scales, term.part, mixing))
-        return Process(tuple(terms), self.diffuse, self.timelines)
+        return self._replace(terms=tuple(terms))
 
     def with_tensors(self, tensors: Iterable[Tensor]) -> "Process":
         """The process with these in the place of its ``tensors``."""

@@ -49,7 +49,9 @@ def test_counts_of_any_size(rate, method):
 @pytest.mark.parametrize("counts", [single_count, lambda: (T % 20 == 3) * torch.poisson(torch.full_like(T, 40.0))])
 def test_mostly_zeros_under_large_variances(counts, kernel, method):
     y = counts()
-    assert_totals_match(sts.LatentGP(T, y, kernel(), sts.PoissonLikelihood(), diffuse=True, method=method), y)
+    model = sts.LatentGP(T, y, kernel(), sts.PoissonLikelihood(), diffuse=True, method=method)
+    assert_totals_match(model, y)
+    assert -1000 < model.log_likelihood() < -3
 
 
 @pytest.mark.parametrize("likelihood", [sts.PoissonLikelihood, sts.NegativeBinomialLikelihood, sts.BinomialLikelihood])

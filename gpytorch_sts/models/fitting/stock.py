@@ -20,6 +20,8 @@ from .interface import Data
 
 _WEIGHT_UNIT = 0.1
 """The size of a network's weights, as torch initialises them."""
+_USUAL_EXCESS_DEGREES = 3.0
+"""Over GPyTorch's bound of 2. Five degrees of freedom give clearly heavy tails."""
 _CARRY_UNITS = (kernels.ScaleKernel, kernels.LinearKernel, kernels.ConstantKernel, kernels.IndexKernel)
 
 
@@ -27,6 +29,7 @@ def rule_for(module: Module, attribute: str, data: Data) -> Rule:
     """The first rule that fits."""
     table: list[tuple[type, str, Rule]] = [
         (Module, "raw_noise", _noise),
+        (Module, "raw_deg_free", _degrees_of_freedom),
         (Module, "raw_task_noises", rules.noise),
         (Module, "task_noise_covar_factor", lambda site: _factor(site, site.scales.change / 4)),
         (kernels.IndexKernel, "covar_factor", lambda site: _factor(site, site.scales.spread / 2)),
@@ -88,6 +91,11 @@ def _noise(site: Site) -> Coordinate:
     scales = site.scales
     is_shared = scales.several_outputs and site.raw.dim() < scales.change.dim()
     return rules.noise(site, scales.change.amin(-2)) if is_shared else rules.noise(site)
+
+
+def _degrees_of_freedom(site: Site) -> Coordinate:
+    """Of Student's t, above their bound. Gross outliers take them right to it, as a variance can go to zero."""
+    return site.variance(torch.full((1,), _USUAL_EXCESS_DEGREES, device="cpu"))
 
 
 def _factor(site: Site, variance: Tensor) -> Coordinate:

@@ -54,7 +54,7 @@ class Approximation(NamedTuple):
     def evidence(self) -> Evidence:
         """The method's log-likelihood, differentiable once in the process, its mean and inputs, and the family."""
         result = evidence(self.problem, self.sweep)
-        return result._replace(converged=self.converged & result.converged)
+        return result._replace(converged=self.converged & result.converged & result.log_likelihood.isfinite())
 
     def require_finite(self) -> None:
         """Raise if a series has no answer at all."""

@@ -35,16 +35,15 @@ class Evidence(NamedTuple):
 
 
 def evidence(problem: Problem, sweep: Sweep) -> Evidence:
+    # The sum above is stationary in the marginals at the sites that they ask for, so a last step needs no sweep.
+    sites = Sites.at(sweep.mean, sweep.slope, sweep.wanted)
     is_floored = not problem.family.log_concave and any_true(sweep.curvature < -sweep.wanted)
-    if problem.method == "variational" and not is_floored:
-        # The sum above is stationary in the marginals at the sites that they ask for, so this last step needs no sweep.
-        result = _with_sites_held(problem, Sites.at(sweep.mean, sweep.slope, sweep.wanted), sweep.marginals)
-    elif not torch.is_grad_enabled():
-        result = _with_sites_held(problem, sweep.sites, sweep.marginals)
-    elif is_floored:
+    if torch.is_grad_enabled() and is_floored:
         result = _by_implicit_differentiation(problem, sweep)
+    elif torch.is_grad_enabled() and problem.method == "laplace":
+        result = _with_the_mode_moving(problem, sweep._replace(values=sites.values, precisions=sites.precisions))
     else:
-        result = _with_the_mode_moving(problem, sweep)
+        result = _with_sites_held(problem, sites, sweep.marginals)
     return result._replace(log_likelihood=_OnceDifferentiable.apply(result.log_likelihood))
 
 

@@ -41,6 +41,7 @@ from .existence import runs_off
 from .inputs import as_sizes, as_values, require_likelihood
 from .layouts import Layout, OneOutput, SeveralOutputs
 from .residuals import quantile_scores
+from .rough import rough_signal
 from .sweeps import Method, Problem, Sites, require_method_suits
 
 _METHODS: tuple[Method, ...] = get_args(Method)
@@ -330,7 +331,7 @@ class LatentGP(Saved, GP):
         problem = Problem(*self._description())
         require_finite_mode(runs_off(problem)[..., 0])
         x = self._layout.once_an_input(problem.observed.observations.x)
-        signal = problem.where_observed(problem.family.guess(problem.y), torch.nan)
+        signal = rough_signal(problem, self.num_tasks or 1)
         return Data(x, self._layout.from_rows(signal), problem.observed.process, self.num_tasks is not None)
 
     def fit_score(self) -> Score:

@@ -20,6 +20,8 @@ _FLOOR = 1e-6
 A filter cannot take negative precisions. And g² / W is a term of its sum of squares, which later cancels, so this floor
 also keeps ten digits of each row's density.
 """
+_LARGEST_ORDINARY_NOISE = 100.0
+"""Of a site for a count, on a log or logit scale. In a long run of zeros most sites have far more."""
 _TINY = 1e-150
 """A precision whose inverse can still be squared."""
 
@@ -96,6 +98,9 @@ class Problem:
     def __init__(self, observed: ObservedProcess, family: Family, method: Method, tolerance: float = TOLERANCE) -> None:
         require_method_suits(family, method)
         self.tolerance = tolerance
+        if family.is_discrete:
+            process = observed.process._replace(largest_ordinary_noise=_LARGEST_ORDINARY_NOISE)
+            observed = observed._replace(process=process)
         self.observed = observed
         self.family = family
         self.method = method
