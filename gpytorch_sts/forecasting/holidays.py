@@ -120,7 +120,7 @@ def holidays_at(holidays: Any, labels: pd.Index, times: np.ndarray, calendar: Ca
     dates = local_dates(labels)
     if dates is None:
         raise ValueError(f"holidays needs dates, but the index of y holds {labels.dtype}. Give y an index of dates.")
-    has_long_steps = calendar.steps_per_day is None and "irregular" not in calendar.step
+    has_long_steps = calendar.steps_per_day is None and calendar.is_regular
     if not isinstance(holidays, pd.DataFrame):
         around = 0 if has_long_steps else _DAYS_AROUND_A_PUBLIC_HOLIDAY
         holidays = _public_holidays(holidays, dates.year.min(), dates.year.max(), around)

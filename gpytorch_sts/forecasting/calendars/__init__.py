@@ -16,6 +16,7 @@ __all__ = ["Calendar", "calendar_of", "local_dates"]
 
 _EVEN_FREQUENCIES = (offsets.Tick, offsets.Day, offsets.Week)
 _DATES_THAT_SHOW_A_PATTERN = 30
+"""Five weeks of six days, or over a year of half months."""
 _HOURS_THAT_SHOW_A_PATTERN = 500
 """Three weeks, even for a business that is nearly always open."""
 _LABELS_THAT_SHOW_A_STEP = 3

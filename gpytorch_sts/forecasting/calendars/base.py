@@ -26,6 +26,8 @@ class Calendar(abc.ABC):
     steps_per_day: float | None = None
     """Of a day that has steps. It is None where steps are longer than a day."""
     steps_per_week: float | None = None
+    is_regular: bool = True
+    """Whether the labels lie on its steps."""
 
     @abc.abstractmethod
     def times(self, labels: Any) -> np.ndarray:

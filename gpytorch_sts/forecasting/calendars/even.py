@@ -11,6 +11,7 @@ _NEARLY_A_UNIT = 1.1
 _ROUNDING = 0.05
 """Of a step. Numbers such as 2015.083 for a month lie this near their grid."""
 _MOSTLY = 0.9
+"""Numbers are regular if more than this share of their gaps are whole steps."""
 _FRIDAY = 4
 
 
@@ -27,7 +28,8 @@ class Numbers(Calendar):
         self.length = float(self.gap)
         self.step = f"{self.gap:g}"
         multiples = np.diff(values) / self.gap
-        if len(values) < 2 or np.mean(np.abs(multiples - multiples.round()) < _ROUNDING) > _MOSTLY:
+        self.is_regular = len(values) < 2 or bool(np.mean(np.abs(multiples - multiples.round()) < _ROUNDING) > _MOSTLY)
+        if self.is_regular:
             self.season_unit = self.length
         else:
             self.step += ", irregular"
@@ -65,7 +67,10 @@ class Elapsed(Calendar):
         self.day = _NANOSECONDS["day"] // tick_length
         cycles = [days * self.day / self.gap for days in (1, 7, DAYS_A_YEAR)]
         self.seasons = tuple(steps for steps in cycles if steps >= 2)
-        self.steps_per_day, self.steps_per_week, _ = (steps if steps >= 1 else None for steps in cycles)
+        if self.gap <= self.day:
+            self.steps_per_day = self.day / self.gap
+        if self.gap <= 7 * self.day:
+            self.steps_per_week = 7 * self.day / self.gap
 
     def times(self, labels: pd.DatetimeIndex | pd.TimedeltaIndex) -> np.ndarray:
         steps, rest = np.divmod(labels.as_unit(self.unit).asi8 - self.first, self.gap)

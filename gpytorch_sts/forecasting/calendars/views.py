@@ -17,6 +17,7 @@ class View(Calendar):
         self.seasons = inner.seasons
         self.steps_per_day = inner.steps_per_day
         self.steps_per_week = inner.steps_per_week
+        self.is_regular = inner.is_regular
 
     def plain(self, labels: Any) -> pd.DatetimeIndex:
         return labels
