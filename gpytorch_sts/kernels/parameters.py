@@ -60,15 +60,13 @@ class Parameter(property):
         ```
     """
 
-    # The methods here are internal. They carry comments, because the reference lists whatever has a docstring.
+    # The members here are internal. They carry comments, because the reference lists whatever has a docstring.
 
     default = 1.0
     requirement = "positive and finite"
-    limit: float | None = None
-    """An end of the range that may be given exactly. The parameter is then not learned."""
+    limit: float | None = None  # an end of the range that may be given exactly; the parameter is then not learned
     vector = False
-    constraint_class: type[Transformed] | None = None
-    """Of the default constraint, if that is not the log scale."""
+    constraint_class: type[Transformed] | None = None  # of the default constraint, if that is not the log scale
     named_rules: ClassVar[dict[str, Rule]] = {**rules.BY_NAME, "carma_variance": carma.carma_variance}
 
     def __init__(self, start: str | Rule | None = None) -> None:

@@ -3,9 +3,11 @@
 import copy
 import functools
 import sys
+from collections.abc import Mapping
 
 import gpytorch
 import torch
+from gpytorch.kernels import Kernel
 from gpytorch.module import RandomModuleMixin
 from torch import Tensor
 
@@ -29,6 +31,32 @@ def random_copy(module: gpytorch.Module) -> gpytorch.Module:
             part.__class__ = _random_class(cls)
     _let_samplers_reject()
     return result
+
+
+def aligned_samples(model: gpytorch.Module, samples: Mapping[str, Tensor]) -> dict[str, Tensor]:
+    """Prepare a model of several series for ``pyro_load_from_samples``, and return the samples to give it.
+
+    GPyTorch puts the draws in front of each part's own batch. Where the series share a part, its draws would then be
+    taken for the series. So every part, and its samples, first gets as many batch dimensions as the whole model.
+    """
+    kernels = [module for module in model.modules() if isinstance(module, Kernel)]
+    inputs = getattr(model, "train_inputs", None) or ()
+    ranks = [len(kernel.batch_shape) for kernel in kernels] + [x.dim() - 2 for x in inputs]
+    if inputs:
+        has_outputs = hasattr(model.likelihood, "num_tasks")
+        ranks.append(model.train_targets.dim() - (2 if has_outputs else 1))
+    rank = max(ranks)
+
+    aligned = dict(samples)
+    for name, owner, _, closure, _ in model.named_priors():
+        if name in samples:
+            batch = getattr(owner, "batch_shape", closure(owner).shape[:-1])  # a noise is (*batch, 1)
+            aligned[name] = samples[name][(slice(None), *[None] * (rank - len(batch)))]
+    for kernel in kernels:
+        kernel.batch_shape = torch.Size([*[1] * (rank - len(kernel.batch_shape)), *kernel.batch_shape])
+    if any(x.dim() < rank + 2 for x in inputs):
+        model.train_inputs = tuple(x[(None,) * (rank + 2 - x.dim())] for x in inputs)
+    return aligned
 
 
 def is_random(module: torch.nn.Module) -> bool:

@@ -22,7 +22,7 @@ _RESULTS_INTRODUCTION = "Methods return these objects. You do not import or make
 _INTERNAL_MEMBERS = {
     *("constrained", "for_process", "shaped", "to_raw"),
     *("declared", "keeps_forward", "module_attributes", "operation", "process", "readable_attributes"),
-    *("design", "lines", "observed_process"),
+    *("design", "process_within", "lines", "observed_process"),
 }
 """These have no underscore because another layer calls them, but they are not for users."""
 

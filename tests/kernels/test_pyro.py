@@ -155,6 +155,21 @@ def test_loaded_samples_predict_as_each_draw_does(build, make):
         close(posterior.variance[index], alone.variance, 1e-9)
 
 
+@every_model
+@pytest.mark.parametrize("count", [2, 3])
+@torch.no_grad()
+def test_draws_are_not_mistaken_for_the_series_that_share_them(build, count):
+    def new_model():
+        level = sts.LocalLevelKernel(batch_shape=[2], level_variance_prior=GammaPrior(2.0, 2.0))
+        likelihood = gpytorch.likelihoods.GaussianLikelihood(noise_prior=GammaPrior(2.0, 2.0))
+        return build(T, torch.stack([Y, -2 * Y]), level + cycle() + scaled(matern()), likelihood=likelihood)
+
+    model = new_model()
+    draws = [draws_of(model) for _ in range(count)]
+    model.pyro_load_from_samples({name: torch.stack([draw[name] for draw in draws]) for name in draws[0]})
+    close(log_likelihood(model), torch.stack([log_likelihood(set_to(new_model(), draw)) for draw in draws]), 1e-9)
+
+
 def test_a_draw_that_has_no_density_is_rejected_and_does_not_end_the_run():
     kernel = sts.ARMAKernel(order=(1, 0), ar_prior=NormalPrior(0.0, 0.3))
     program = program_of(StockGP(T, Y, kernel, likelihood=gpytorch.likelihoods.GaussianLikelihood()))
