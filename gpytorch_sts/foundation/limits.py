@@ -8,8 +8,8 @@ MAX_STATES = 1024
 """A step of the filter then takes about a millisecond."""
 MAX_TABLE = 10**9
 """Numbers in the transition tables of one component, which take 8 GB. ``max_table`` is lower with less memory."""
-_BYTES_A_NUMBER = 32
-"""A table is held four times in training: as it is built, as the engine reads it, and as the gradient of each."""
+_BYTES_A_NUMBER = 28
+"""In training, a table is held as it is built, as the engine reads it and as its gradient, beside some temporaries."""
 _BYTES_OF_TORCH = 2**30
 """What Python, torch and the compiler take before any work begins."""
 MAX_DENSE = 20_000**2

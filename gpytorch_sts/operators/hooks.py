@@ -10,7 +10,7 @@ arguments, and a test shows that such models give the same bits as without the i
 
 import copy
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import torch
@@ -25,7 +25,7 @@ from torch import Tensor
 from ..foundation.recording import is_recorded, recordable
 from .conversion import exact_form, holds_our_covariance
 from .distributions import leave_one_out_density, log_density
-from .draws import random_copy
+from .draws import aligned_samples, random_copy
 from .exact import ExactOperator, convert
 from .kernel import call_kernel
 from .lazy import LazyCovariance
@@ -148,8 +148,16 @@ def _build_scale(
 
 def _to_random_module(original: Original, module: Module) -> Module:
     """Pyro's gradients reach every parameter, also in a sum or a product."""
-    ours = any(isinstance(part, HasProcess) for part in module.modules())
-    return random_copy(module) if ours else original(module)
+    return random_copy(module) if _has_our_kernel(module) else original(module)
+
+
+def _load_samples(original: Original, module: Module, samples_dict: Mapping[str, Tensor]) -> None:
+    """The draws become a batch dimension of their own, also in a model of several series."""
+    original(module, aligned_samples(module, samples_dict) if _has_our_kernel(module) else samples_dict)
+
+
+def _has_our_kernel(module: Module) -> bool:
+    return any(isinstance(part, HasProcess) for part in module.modules())
 
 
 _HOOKS: list[tuple[Any, str, Callable[..., Any]]] = [
@@ -165,6 +173,7 @@ _HOOKS: list[tuple[Any, str, Callable[..., Any]]] = [
     (LeaveOneOutPseudoLikelihood, "forward", _leave_one_out),
     (ScaleKernel, "__init__", _build_scale),
     (Module, "to_random_module", _to_random_module),
+    (Module, "pyro_load_from_samples", _load_samples),
 ]
 
 

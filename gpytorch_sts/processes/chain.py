@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..engines import engine_for, smooth_in_pieces
 from ..engines.diffuse import FlatStates, flat_means, flat_states
-from ..engines.system import Block, Flat, Readout, Smoothed, System, Whitened, loadings
+from ..engines.system import Block, Flat, Matrix, Readout, Smoothed, System, Whitened, loadings
 from ..foundation.limits import MAX_STATES, check_states, max_table
 from ..foundation.tensors import broadcast, inner_products, take
 from ..foundation.transforms import is_differentiated
@@ -19,7 +19,7 @@ from .process import Process
 from .product import scale_loading
 from .term import Factor, Term, size_of
 from .timeline import Span, Timeline
-from .wide_start import may_be_wide, warn_of_wide_start
+from .wide_start import Start, warn_if_digits_are_lost
 
 LAST_POINT = slice(-1, None)
 """The cheapest readout, for when only the smoother's ``solved`` and ``precision`` are wanted."""
@@ -47,6 +47,7 @@ class Chain:
         noise: ``(*batch, N or 1)``.
         observed: ``(*batch, N)``.
         past: the state to resume from, which is that at the first point.
+        checks_start: whether to look for very large initial variances, which waits for the device.
     """
 
     def __init__(
@@ -58,6 +59,7 @@ class Chain:
         observed: Tensor,
         past: State | None = None,
         part: Part | None = None,
+        checks_start: bool = True,
     ) -> None:
         self.process = process
         self.timeline = timeline
@@ -78,6 +80,12 @@ class Chain:
         covariance = None if past is None else past.covariance.double()
         self.centred_system = System(blocks, timeline.rows(self._shares_rows), noise, observed, None, covariance)
         """``system`` without its starting means."""
+
+        self.prior_information: Tensor | None = None
+        """``(*batch, r)``, if the ``flat_indices`` only stand for very large variances; see ``wide_start.py``."""
+        self._may_lose_digits = past is None and checks_start and self._start.is_wide()
+        if self._may_lose_digits:
+            self._split_wide_start()
 
     # Building the system
 
@@ -138,33 +146,54 @@ class Chain:
         return self.timeline
 
     def _check_table(self, term: Term, rows: int) -> None:
-        """Refuse tables that would not fit in memory, judging by the blocks of one step."""
+        """Refuse tables that would not fit in memory, judging by the blocks of a few steps."""
         tables = rows * self.batch.numel()
         if rows <= _FEW_ROWS:
             return
         limit = max_table()
         if tables * MAX_STATES**2 <= limit:
             return
-        zero = self.sorted_x.new_zeros(1, dtype=torch.float64)
+        zeros = self.sorted_x.new_zeros(_FEW_ROWS, dtype=torch.float64)
         with torch.no_grad():
-            blocks = term.blocks(lambda _: Span(zero, zero))
-        numbers = tables * sum(len(block.loading) ** 2 for block in blocks)
-        if term.mixing is not None and any(block.shock is not None for block in blocks):
-            numbers *= term.mixing.flat_covariance.shape[-1]  # each entry of it has a table of shocks
+            blocks = term.blocks(lambda _: Span(zeros, zeros))
+        of_transitions = _numbers_a_row([block.transition for block in blocks])
+        of_shocks = _numbers_a_row([block.shock for block in blocks if block.shock is not None])
+        if term.mixing is not None:
+            of_shocks *= term.mixing.flat_covariance.shape[-1]  # each entry of it has a table of shocks
+        numbers = tables * (of_transitions + of_shocks)
         if numbers > limit:
             raise ValueError(
                 f"The transitions of {term.part!r} would take {numbers:,} numbers, over the limit of {limit:,} for the "
                 "memory at hand. Use fewer states, fewer series at a time, or times on a regular grid."
             )
 
-    def warn_of_wide_start(self) -> None:
-        """The density leaves this to its caller, because an optimiser passes through such values on its way."""
-        if self.past is None:
-            warn_of_wide_start(self.process, self.timeline, self.sorted_x, self.centred_system, self.flat_indices)
+    @property
+    def _start(self) -> Start:
+        flat = self.flat_indices if self.prior_information is None else []
+        return Start(self.process, self.timeline, self.sorted_x, self.centred_system, flat)
 
     def may_start_wide(self) -> Tensor | None:
-        """Unless this boolean is true, there is no such warning."""
-        return may_be_wide(self.process, self.timeline, self.centred_system, self.flat_indices)
+        """For a chain that has not checked its start: a boolean, not yet read, that is true if it should have."""
+        return self._start.may_be_wide()
+
+    def _split_wide_start(self) -> None:
+        """From here on, its large part is treated like flat states that have a prior."""
+        split = None if self.flat_indices else self._start.split()
+        if split is not None:
+            self.centred_system = split.system
+            self.flat_indices = split.states
+            self.sizes = split.sizes
+            self.prior_information = split.information
+
+    def warn_of_wide_start(self) -> None:
+        """The density leaves this to its caller, because an optimiser passes through such values on its way."""
+        if not self._may_lose_digits:
+            return
+        self._may_lose_digits = False  # once is enough
+        with torch.no_grad():
+            no_targets = self.sorted_x.new_zeros(self.sorted_x.shape[-2], 1)
+            posterior = None if self.prior_information is None else self.flat_states(no_targets)
+            warn_if_digits_are_lost(self._start, posterior)
 
     @property
     def flat(self) -> Flat | None:
@@ -250,9 +279,16 @@ class Chain:
             weights = take(weights, positions, -3)
         return Readout(positions, weights, scores)
 
+    def with_prior(self, gram: Tensor) -> Tensor:
+        """Inner products ``(*batch, c + r, c + r)``, plus what the flat states' prior knows, if they have one."""
+        if self.prior_information is None:
+            return gram
+        count = gram.shape[-1] - len(self.flat_indices)
+        return gram + torch.nn.functional.pad(self.prior_information, (count, 0)).diag_embed()
+
     def gram(self, innovations: Tensor, centred: bool = False) -> Tensor:
         """The inner products of the innovations' columns, over the past as well."""
-        gram = inner_products(innovations)
+        gram = self.with_prior(inner_products(innovations))
         if self.past is None:
             return gram
         if not centred:
@@ -260,7 +296,25 @@ class Chain:
         count = gram.shape[-1] - len(self.flat_indices)
         return gram + torch.nn.functional.pad(self.past.gram[..., 1:, 1:], (count, 0, count, 0))
 
+    def last_state(self, whitened: Whitened) -> State:
+        """After one column of targets. The large part of a wide start has done its work, and rejoins the state."""
+        gram = self.gram(whitened.innovations)
+        no_sizes = whitened.mean.new_ones(1)
+        if self.prior_information is None:
+            return State(whitened.mean, whitened.covariance, gram, no_sizes if self.sizes is None else self.sizes)
+        posterior = flat_states(gram)
+        spread = posterior.spread(whitened.mean)
+        covariance = whitened.covariance + spread @ spread.mT
+        return State(posterior.mean(whitened.mean), covariance, gram[..., :1, :1], no_sizes)
+
     def flat_states(self, targets: Tensor, centred: bool = False) -> FlatStates:
         """The posterior of the flat initial states, given the targets."""
         innovations = self.whiten(targets, centred).innovations
         return flat_states(self.gram(innovations, centred), targets.shape[-1])
+
+
+def _numbers_a_row(matrices: list[Matrix]) -> int:
+    """For one series. Plain numbers cost nothing, and a tensor that appears in several places counts once."""
+    whole = [matrix.shape[-1] ** 2 for matrix in matrices if isinstance(matrix, Tensor)]
+    entries = [entry for matrix in matrices if not isinstance(matrix, Tensor) for row in matrix for entry in row]
+    return sum(whole) + len({id(entry) for entry in entries if isinstance(entry, Tensor)})

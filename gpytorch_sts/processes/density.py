@@ -46,13 +46,26 @@ def density(chain: Chain, targets: Tensor) -> Density:
     system = chain.centred_system
     count = system.observed.count_nonzero(-1).double()
     flat = chain.flat
-    if flat is not None and chain.past is not None:
+    if chain.prior_information is not None:
+        terms = _from_a_wide_start(chain, targets, chain.prior_information)
+    elif flat is not None and chain.past is not None:
         terms = _after_the_past(chain, targets, flat, chain.past)
     else:
         targets = chain.timeline.sort(targets.double(), -2)
         targets = targets.expand(*broadcast(chain.batch, targets.shape[:-2]), -1, -1)
         terms = integrate(system, targets, flat)
     return Density(terms.squares, terms.logdet, count, terms.rank)
+
+
+def _from_a_wide_start(chain: Chain, targets: Tensor, information: Tensor) -> Terms:
+    """δ has a prior of precision Λ. That adds δᵀ Λ δ to the squares, and log |EᵀE + Λ| − log |Λ| to the determinant."""
+    count = targets.shape[-1]
+    whitened = chain.engine.whiten(chain.system_for(count, centred=True), chain.columns(targets))
+    posterior = flat_states(chain.gram(whitened.innovations), count)
+    of_prior = (information[..., None] * posterior.estimate.square()).sum(-2)
+    squares = posterior.mean(whitened.innovations).square().sum(-2) + of_prior
+    logdet = whitened.logdet + posterior.logdet(information.sqrt())
+    return Terms(squares, logdet, rank=logdet.new_zeros(logdet.shape))
 
 
 def _after_the_past(chain: Chain, targets: Tensor, flat: Flat, past: State) -> Terms:

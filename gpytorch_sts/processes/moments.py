@@ -55,7 +55,7 @@ def moments(chain: Chain, targets: Tensor, first: int, weights: Tensor | None, k
             return _scores_with_flat_states(flat, columns, variance)
         sizes = _ordinary_sizes(chain, positions[..., piece], weights)
         if kind == "filtered":
-            return _with_running_flat_states(innovations, positions[..., piece], columns, variance, sizes)
+            return _with_running_flat_states(chain, innovations, positions[..., piece], columns, variance, sizes)
         return _with_flat_states(flat, columns, variance, sizes)
 
     length = targets.shape[-2] if weights is None else _points_at_once(chain, targets, len(weights))
@@ -103,7 +103,7 @@ def _scores_with_flat_states(flat: FlatStates, columns: Tensor, variance: Tensor
 
 
 def _with_running_flat_states(
-    innovations: Tensor, positions: Tensor, columns: Tensor, variance: Tensor, sizes: Tensor
+    chain: Chain, innovations: Tensor, positions: Tensor, columns: Tensor, variance: Tensor, sizes: Tensor
 ) -> Moments:
     """Filtered moments: at each point, the flat states are known from the data up to it alone."""
     mean = torch.zeros_like(variance)
@@ -111,7 +111,7 @@ def _with_running_flat_states(
     undetermined = torch.zeros_like(variance, dtype=torch.bool)
     sizes = sizes.expand_as(variance)
     start = int(positions.min())
-    earlier_gram = inner_products(innovations[..., :start, :])[..., None, :, :]
+    earlier_gram = chain.with_prior(inner_products(innovations[..., :start, :]))[..., None, :, :]
     for stretch, grams in running_grams(innovations[..., start : int(positions.max()) + 1, :]):
         places = positions - start - stretch.start
         inside = (places >= 0) & (places < grams.shape[-3])

@@ -158,8 +158,7 @@ class ObservedProcess(NamedTuple):
         require_definite(whitened.logdet)
         positions = torch.arange(self.observations.rows, device=whitened.mean.device)
         last = (chain.system.observed * positions).amax(-1, keepdim=True)
-        sizes = whitened.mean.new_ones(1) if chain.sizes is None else chain.sizes
-        past = State(whitened.mean, whitened.covariance, chain.gram(whitened.innovations), sizes)
+        past = chain.last_state(whitened)
         x = self.process.at_outputs(take(chain.sorted_x, last, -2), positions[:1])  # an output that every process has
         return ObservedProcess(self.process, Observations.missing_at(x), past)
 
@@ -206,11 +205,8 @@ class ObservedProcess(NamedTuple):
         looks = [(presumed.given == self.times).all(), log_likelihood.detach().sum(), chain.may_start_wide()]
         are_same_times, total, *may_start_wide = torch.stack([look for look in looks if look is not None]).tolist()
         timelines.are_steady = bool(are_same_times)
-        if not (are_same_times and math.isfinite(total)):
-            return None
-        if any(may_start_wide):
-            chain.warn_of_wide_start()
-        return log_likelihood
+        is_well = are_same_times and math.isfinite(total) and not any(may_start_wide)
+        return log_likelihood if is_well else None
 
     def _targets(self) -> Tensor:
         return self.observations.residuals[..., None]
@@ -224,7 +220,7 @@ class ObservedProcess(NamedTuple):
         if self.process.has_flat and any_true(~timeline.sort(observed)[..., :1]):
             x = anchored(self.process, x, observed)
             timeline = self.process.timeline(x)
-        return Chain(self.process, timeline, x, self.observations.noise, observed)
+        return Chain(self.process, timeline, x, self.observations.noise, observed, checks_start=presumed is None)
 
     def _whole_chain(self) -> Chain:
         self._require_whole()

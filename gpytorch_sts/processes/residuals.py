@@ -59,16 +59,17 @@ def running_grams(innovations: Tensor) -> Iterator[tuple[slice, Tensor]]:
 def standardized_errors(chain: Chain, targets: Tensor) -> Tensor:
     """One-step errors over their standard deviation, ``(*batch, N)``; NaN if missing or used up by a flat prior."""
     innovations = chain.whiten(targets).innovations
-    errors = _given_earlier_flat_states(innovations) if chain.flat_indices else innovations[..., 0]
+    errors = _given_earlier_flat_states(chain, innovations) if chain.flat_indices else innovations[..., 0]
     return chain.timeline.unsort(errors.masked_fill(~chain.system.observed, torch.nan))
 
 
-def _given_earlier_flat_states(innovations: Tensor) -> Tensor:
+def _given_earlier_flat_states(chain: Chain, innovations: Tensor) -> Tensor:
     """Each innovation e + E δ, with δ known only from the points before it. That adds to its unit variance."""
     earlier = torch.nn.functional.pad(innovations, (0, 0, 1, -1))
     errors = torch.empty_like(innovations[..., 0])
+    before_any = chain.gram(innovations[..., :0, :])[..., None, :, :]
     for stretch, grams in running_grams(earlier):
-        flat = flat_states(grams)
+        flat = flat_states(before_any + grams)
         columns = innovations[..., stretch, None, :]
         variance = 1 + flat.spread(columns).square().sum(-1)
         error = flat.mean(columns)[..., 0] * variance.rsqrt()

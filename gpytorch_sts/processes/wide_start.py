@@ -1,73 +1,159 @@
-"""The warning for initial variances that are so large that the filter loses its digits.
+"""Initial variances that are so large that a plain filter would lose its digits.
 
 The first observations bring a state's variance down from its initial size to an ordinary one, by subtraction. What is
 left has an error of the initial size times the machine's precision. The engines repair that error along what each
 observation sees, so a single large state does no harm. Two do, and so does a slope, which carries a level with it.
+
+Such a start is split in two. The filter keeps a part of ordinary size. The rest is u δ, with δ standard normal, and it
+goes through the filter as extra columns, just as a flat state does (see ``engines/diffuse.py``). The only difference is
+that δ has a prior, which adds one to the diagonal of its information.
 """
 
 import itertools
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..engines.system import Block, Entry, Matrix, System, dense, map_matrix
+from ..engines.diffuse import FlatStates
+from ..engines.system import Block, Entry, Matrix, System, dense, map_matrix, stack
 from ..foundation.tensors import any_true, join, readable
-from ..foundation.transforms import is_tracing
-from .flat import ordinary_sizes
+from .flat import ordinary_sizes, with_variances
 from .layout import state_layout
 from .process import Process
+from .term import size_of
 from .timeline import Timeline
 
-_WIDEST = 4e9
-"""The ratio of an initial to an ordinary variance at which the log-likelihood is off by about 1e-4."""
+_SPLIT_AT = 1e8
+"""The ratio of an initial to an ordinary variance at which a plain filter's log-likelihood is off by about 1e-6."""
+_WARN_AT = 4e9
+"""The same for an error of about 1e-4."""
 
 
-def warn_of_wide_start(process: Process, timeline: Timeline, x: Tensor, system: System, flat: Sequence[int]) -> None:
-    """For a system that starts from its prior. ``x`` is in the order of time, and ``flat`` are the flat states."""
-    bound = may_be_wide(process, timeline, system, flat)
-    if bound is None or not any_true(bound):
-        return
-    with torch.no_grad():
-        at_risk = list(_at_risk(system.blocks, set(flat)))
-        ratios = _ratios(process, timeline, x, system, at_risk)
-        is_wide = (ratios > _WIDEST).sum(-1) >= 2
-    if any_true(is_wide & system.observed.any(-1)):
+class Split(NamedTuple):
+    """A start without its large part, and that part."""
+
+    system: System
+    states: list[int]
+    """Those that have a δ."""
+    sizes: Tensor
+    """``(*batch, d)``: u for those states, and the ordinary size of the others."""
+    information: Tensor
+    """``(*batch, r)``: that of δ's prior. It is one, but it carries the gradient in the initial variances."""
+
+
+class Start(NamedTuple):
+    """The prior that a system starts from."""
+
+    process: Process
+    timeline: Timeline
+    x: Tensor
+    """In the order of time."""
+    system: System
+    flat: Sequence[int]
+    """The states that have a flat prior."""
+
+    def is_wide(self, ratio: float = _SPLIT_AT) -> bool:
+        """Whether, in any series, two states start with over ``ratio`` times their ordinary variance."""
+        may_be_wide = self.may_be_wide(ratio)
+        if may_be_wide is None or not any_true(may_be_wide):
+            return False
+        with torch.no_grad():
+            return any_true(((self._ratios() > ratio).sum(-1) >= 2) & self.system.observed.any(-1))
+
+    def may_be_wide(self, ratio: float = _SPLIT_AT) -> Tensor | None:
+        """A quick bound that ordinary models are far below, as a boolean that is not yet read. None stands for no."""
+        if self.system.size - len(self.flat) < 2 or not readable(self.system.noise):
+            return None
+        blocks = list(itertools.compress(self.system.blocks, self._at_risk()))
+        if size_of(blocks) < 2:
+            return None
+        components = [factor.component for factor in self.process.factors]
+        times = self.timeline.times.detach()
+        first = times[..., 0]
+        spacing = (times[..., -1] - first).amax() / times.shape[-1]
+
+        variance = _largest([entry for block in blocks for entry in _diagonal(block.initial)])
+        effect = _largest([entry for block in blocks for entry in block.loading])
+        if any(component.rates for component in components):
+            effect = effect * spacing.clamp_min(1)
+        is_large = self.system.noise.detach().amin() < variance * (effect * effect / ratio)
+        origins = [component.origin for component in components if component.origin is not None]
+        if not origins:
+            return is_large
+        is_far = first.amax() - min(origins) > ratio * spacing  # the shocks since the origin add up too
+        return is_large | is_far
+
+    def split(self) -> Split | None:
+        """For a start without flat states. Only states that start independently are split; None if there are none."""
+        sizes = list(self._ordinary_sizes().split(1, -1))
+        blocks = []
+        states: list[int] = []
+        information = []
+        for block, is_at_risk in zip(self.system.blocks, self._at_risk(), strict=True):
+            first = size_of(blocks)
+            stop = first + len(block.loading)
+            if is_at_risk and _is_diagonal(block.initial):
+                variances = stack(_diagonal(block.initial), self.x.device)[..., 0, :]
+                kept = torch.minimum(join(*sizes[first:stop]).square(), variances.detach() / 2)
+                rest = variances - kept
+                (block,) = with_variances([block], kept)
+                sizes[first:stop] = rest.detach().sqrt().split(1, -1)
+                states += range(first, stop)
+                positive_rest = torch.where(rest > 0, rest, 1.0)
+                information.append(positive_rest.detach() / positive_rest)
+            blocks.append(block)
+        if not states:
+            return None
+        return Split(self.system._replace(blocks=blocks), states, join(*sizes), join(*information))
+
+    def _at_risk(self) -> list[bool]:
+        """For each block, whether it has a proper prior that it does not return to by itself."""
+        flat = set(self.flat)
+        at_risk = []
+        first_state = 0
+        for block in self.system.blocks:
+            at_risk.append(block.shock is not None and first_state not in flat)
+            first_state += len(block.loading)
+        return at_risk
+
+    def _ordinary_sizes(self) -> Tensor:
+        return ordinary_sizes(self.process, self.timeline, self.x, self.system.noise, self.system.observed)
+
+    def _ratios(self) -> Tensor:
+        """Each state's variance at the first time, over its ordinary one. A slope appears twice."""
+        blocks = zip(self.system.blocks, self._at_risk(), strict=True)
+        variances = [_first_variances(block, self.x.device) * is_at_risk for block, is_at_risk in blocks]
+        ratios = join(*variances) / self._ordinary_sizes().square()
+        slopes = [index for index, state in enumerate(state_layout(self.process, self.x)) if state.is_rate]
+        return torch.cat([ratios, ratios[..., slopes]], -1)
+
+
+def warn_if_digits_are_lost(start: Start, posterior: FlatStates | None) -> None:
+    """For a wide start after its split, if it had one, and the posterior of δ.
+
+    Digits are still lost if what was not split is wide, or if the data leave some combination of δ at its prior.
+    """
+    is_left_open = posterior is not None and (
+        any_true(posterior.null != 0) or any_true(posterior.factor.diagonal(dim1=-2, dim2=-1) < _WARN_AT**-0.5)
+    )
+    if is_left_open or start.is_wide(_WARN_AT):
         warnings.warn(
-            f"Some states start with over {_WIDEST:.0e} times the variance of one step of the series, so the results "
-            "have few correct digits. For a start that is unknown, use StructuralGP(..., diffuse=True), which is "
-            "exact for trends, seasons and regressions. Otherwise use smaller initial variances, and an origin near "
-            "the first time.",
+            f"Some states start with over {_WARN_AT:.0e} times the variance of one step of the series, and in this "
+            "model that leaves the results few correct digits. For a start that is unknown, use "
+            "StructuralGP(..., diffuse=True), which is exact for trends, seasons and regressions. Otherwise use "
+            "smaller initial variances, and an origin near the first time.",
             stacklevel=2,
         )
 
 
-def _at_risk(blocks: Sequence[Block], flat: set[int]) -> Iterator[bool]:
-    """For each block, whether it has a proper prior that it does not return to by itself."""
-    first_state = 0
-    for block in blocks:
-        yield block.shock is not None and first_state not in flat
-        first_state += len(block.loading)
-
-
-def may_be_wide(process: Process, timeline: Timeline, system: System, flat: Sequence[int]) -> Tensor | None:
-    """A quick bound that ordinary models are far below, as a boolean that is not yet read. None stands for no."""
-    if system.size - len(flat) < 2 or not readable(system.noise) or is_tracing():  # a trace cannot hold a warning
-        return None
-    blocks = list(itertools.compress(system.blocks, _at_risk(system.blocks, set(flat))))
-    if not blocks:
-        return None
-    components = [factor.component for factor in process.factors]
-    spacing = timeline.widest_spacing
-    origins = [component.origin for component in components if component.origin is not None]
-    if origins and timeline.earliest - min(origins) > _WIDEST * spacing:
-        return system.noise.new_ones((), dtype=torch.bool)
-    variance = _largest([entry for block in blocks for entry in _diagonal(block.initial)])
-    effect = _largest([entry for block in blocks for entry in block.loading])
-    if any(component.rates for component in components):
-        effect = effect * max(spacing, 1.0)
-    return system.noise.detach().amin() < variance * (effect * effect / _WIDEST)
+def _is_diagonal(matrix: Matrix) -> bool:
+    if isinstance(matrix, Tensor):
+        return False
+    others = (entry for row, entries in enumerate(matrix) for column, entry in enumerate(entries) if row != column)
+    return all(not isinstance(entry, Tensor) and entry == 0 for entry in others)
 
 
 def _diagonal(matrix: Matrix) -> list[Entry]:
@@ -78,23 +164,11 @@ def _diagonal(matrix: Matrix) -> list[Entry]:
 
 def _largest(entries: list[Entry]) -> Entry:
     """In size. Blocks often share their tensors."""
-    distinct = {id(entry): entry for entry in entries}.values()
-    tensors = [entry.detach().flatten() for entry in distinct if isinstance(entry, Tensor)]
-    number = max((abs(entry) for entry in distinct if not isinstance(entry, Tensor)), default=0.0)
+    largest_number = max((abs(entry) for entry in entries if not isinstance(entry, Tensor)), default=0.0)
+    tensors = {id(entry): entry for entry in entries if isinstance(entry, Tensor)}
     if not tensors:
-        return number
-    largest = torch.linalg.vector_norm(torch.cat(tensors), torch.inf)
-    return largest.clamp_min(number) if number else largest
-
-
-def _ratios(process: Process, timeline: Timeline, x: Tensor, system: System, at_risk: list[bool]) -> Tensor:
-    """Each state's variance at the first time, over its ordinary one. A slope appears twice."""
-    variances = [
-        _first_variances(block, x.device) * is_at_risk for block, is_at_risk in zip(system.blocks, at_risk, strict=True)
-    ]
-    ratios = join(*variances) / ordinary_sizes(process, timeline, x, system.noise, system.observed).square()
-    slopes = [index for index, state in enumerate(state_layout(process, x)) if state.is_rate]
-    return torch.cat([ratios, ratios[..., slopes]], -1)
+        return largest_number
+    return torch.cat([tensor.detach().flatten() for tensor in tensors.values()]).abs().max().clamp_min(largest_number)
 
 
 def _first_variances(block: Block, device: torch.device) -> Tensor:

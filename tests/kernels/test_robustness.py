@@ -1,10 +1,9 @@
-"""High orders, extreme raw values, changed settings, pickles, the initial state's mean, and huge initial variances."""
+"""High orders, extreme raw values, changed settings, pickles, and the initial state's mean."""
 
 import itertools
 import math
 import pickle
 import re
-import warnings
 
 import gpytorch
 import numpy as np
@@ -16,7 +15,7 @@ from gpytorch import kernels as stock
 import gpytorch_sts as sts
 from tests import references as ref
 from tests.catalogue import CASES, IRREGULAR
-from tests.tools import StockGP, close, dense_log_likelihood, gradients, linear_only, stock_loss
+from tests.tools import close, dense_log_likelihood, gradients, linear_only
 
 T = torch.arange(30.0, dtype=torch.float64)
 Y = T.sin() + (T**2).sin()
@@ -179,59 +178,3 @@ def test_the_mean_takes_its_own_kernel_along_and_ignores_labels():
     model = sts.StructuralGP(T, Y, sts.LocalLevelKernel(), mean=sts.InitialStateMean(own, [1.0, 0.0]))
     assert model.float().log_likelihood().dtype == own.dtype == torch.float32
     assert model.to("meta").mean_module(T.to("meta")).shape == T.shape and own.device.type == "meta"
-
-
-def wide(variance, unit=1.0, slope_only=False):
-    trend = sts.LocalLinearTrendKernel(
-        initial_level_variance=unit**2 * (1 if slope_only else variance),
-        initial_slope_variance=unit**2 * variance,
-        level_variance=unit**2 * 1e-3,
-        slope_variance=unit**2 * 1e-5,
-    )
-    if slope_only:
-        return trend
-    return trend + sts.SeasonalKernel(4, initial_variance=unit**2 * variance, seasonal_variance=unit**2 * 1e-5)
-
-
-def with_noise(model, noise):
-    model.likelihood.noise = noise
-    return model
-
-
-@pytest.mark.parametrize("unit", [1e-6, 1.0, 1e6])
-@pytest.mark.parametrize("variance", [1e7, 1e8, 1e9, 1e11])
-def test_a_large_initial_variance_is_right_or_warns(variance, unit):
-    y = unit * (T / 20).sin()
-    exact = with_noise(sts.StructuralGP(T, y, wide(1, unit), diffuse=True), unit**2 / 100).log_likelihood()
-    with warnings.catch_warnings(record=True, action="always") as said:
-        loss = with_noise(sts.StructuralGP(T, y, wide(variance, unit)), unit**2 / 100).log_likelihood()
-    if variance == 1e7:
-        assert not said and (loss + 2.5 * math.log(variance * unit**2)).item() == pytest.approx(exact.item(), abs=1e-4)
-    else:
-        assert "diffuse=True" in str(said[0].message)
-
-
-def test_every_route_warns_of_a_wide_start():
-    x = torch.stack([T, 1e6 * T.cos(), 1e6 * T.sin()], -1)
-    for call in (
-        lambda: stock_loss(StockGP(T, Y, wide(1e11))),
-        lambda: StockGP(T, Y, wide(1e11)).eval()(T[:2]).mean,
-        lambda: sts.StructuralGP(T, Y, wide(1e11)).predict([31.0]).mean,
-        lambda: sts.StructuralGP(T, Y, wide(1e11)).leave_one_out(),
-        lambda: sts.StructuralGP(T, Y, wide(1e11, slope_only=True)).log_likelihood(),
-        lambda: sts.StructuralGP(1e6 * T, Y, sts.LinearTrendKernel()).log_likelihood(),
-        lambda: sts.StructuralGP(1e12 + T, Y, sts.CycleKernel(7)).log_likelihood(),
-        lambda: sts.StructuralGP(x, Y, sts.RegressionKernel(active_dims=[1, 2])).log_likelihood(),
-    ):
-        with pytest.warns(UserWarning, match="diffuse=True"):
-            call()
-
-
-@pytest.mark.filterwarnings("error")
-def test_one_wide_level_is_right_and_quiet(engine):
-    def model(variance, **options):
-        return sts.StructuralGP(
-            T, Y, sts.LocalLevelKernel(initial_variance=variance) + sts.CycleKernel(7, damping=0.9), **options
-        )
-
-    close(model(1e15).log_likelihood() + math.log(1e15) / 2, model(1, diffuse=True).log_likelihood(), 1e-12)
