@@ -165,11 +165,6 @@ class Timeline:
     def earliest(self) -> float:
         return smallest(self.times[..., 0]) if readable(self.given) else torch.inf
 
-    @cached_property
-    def widest_spacing(self) -> float:
-        """The time that there is for each point, in the series that has most."""
-        return -smallest(self.times[..., 0] - self.times[..., -1]) / self.times.shape[-1]
-
     def _has_time_before(self, time: float) -> bool:
         if is_tracing():  # the trace then holds for any times that give the same answer
             return any_true(self.given.double() < time)

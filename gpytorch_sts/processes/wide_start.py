@@ -79,7 +79,7 @@ class Start(NamedTuple):
         effect = _largest([entry for block in blocks for entry in block.loading])
         if any(component.rates for component in components):
             effect = effect * spacing.clamp_min(1)
-        is_large = self.system.noise.detach().amin() < variance * (effect * effect / ratio)
+        is_large = self._least_noise() < variance * (effect * effect / ratio)
         origins = [component.origin for component in components if component.origin is not None]
         if not origins:
             return is_large
@@ -119,13 +119,20 @@ class Start(NamedTuple):
             first_state += len(block.loading)
         return at_risk
 
+    def _least_noise(self) -> Tensor:
+        """Of an observation. Points that are only predicted have a noise of zero, which says nothing."""
+        noise = self.system.noise.detach()
+        observed = self.system.observed
+        counts = observed.any() if noise.shape[-1] == 1 else observed
+        return torch.where(counts, noise, torch.inf).amin()
+
     def _ordinary_sizes(self) -> Tensor:
         return ordinary_sizes(self.process, self.timeline, self.x, self.system.noise, self.system.observed)
 
     def _ratios(self) -> Tensor:
         """Each state's variance at the first time, over its ordinary one. A slope appears twice."""
         blocks = zip(self.system.blocks, self._at_risk(), strict=True)
-        variances = [_first_variances(block, self.x.device) * is_at_risk for block, is_at_risk in blocks]
+        variances = [_first_variances(block, self.x.device) * float(at_risk) for block, at_risk in blocks]
         ratios = join(*variances) / self._ordinary_sizes().square()
         slopes = [index for index, state in enumerate(state_layout(self.process, self.x)) if state.is_rate]
         return torch.cat([ratios, ratios[..., slopes]], -1)
