@@ -99,7 +99,7 @@ class Smoother:
         of_first_row = self._loadings[..., 0, chain.flat_indices, None] * smoothed.solved[..., :1, :]
         products = -chain.sizes[..., chain.flat_indices, None] * (smoothed.mean[..., 0, :, :] + of_first_row)
         gram = torch.nn.functional.pad(products, (0, 0, 1, 0))  # the data's own row is not needed
-        return flat_states(gram)
+        return flat_states(chain.with_prior(gram))
 
     def filtered(self, y: Tensor) -> Marginals:
         """Given ``y`` up to and including each row, under the original noise."""

@@ -165,6 +165,17 @@ class Timeline:
     def earliest(self) -> float:
         return smallest(self.times[..., 0]) if readable(self.given) else torch.inf
 
+    @cached_property
+    def latest_start(self) -> Tensor:
+        """The first time of the series that starts last."""
+        return self.times.detach()[..., 0].amax()
+
+    @cached_property
+    def widest_spacing(self) -> Tensor:
+        """The time that there is for each point, in the series that has most."""
+        times = self.times.detach()
+        return (times[..., -1] - times[..., 0]).amax() / times.shape[-1]
+
     def _has_time_before(self, time: float) -> bool:
         if is_tracing():  # the trace then holds for any times that give the same answer
             return any_true(self.given.double() < time)

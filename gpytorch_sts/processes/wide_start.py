@@ -71,10 +71,7 @@ class Start(NamedTuple):
         if size_of(blocks) < 2:
             return None
         components = [factor.component for factor in self.process.factors]
-        times = self.timeline.times.detach()
-        first = times[..., 0]
-        spacing = (times[..., -1] - first).amax() / times.shape[-1]
-
+        spacing = self.timeline.widest_spacing
         variance = _largest([entry for block in blocks for entry in _diagonal(block.initial)])
         effect = _largest([entry for block in blocks for entry in block.loading])
         if any(component.rates for component in components):
@@ -83,7 +80,7 @@ class Start(NamedTuple):
         origins = [component.origin for component in components if component.origin is not None]
         if not origins:
             return is_large
-        is_far = first.amax() - min(origins) > ratio * spacing  # the shocks since the origin add up too
+        is_far = self.timeline.latest_start - min(origins) > ratio * spacing  # the shocks since then add up
         return is_large | is_far
 
     def split(self) -> Split | None:
