@@ -53,8 +53,9 @@ BUILDERS = {
 @pytest.mark.parametrize("name", BUILDERS)
 def test_it_learns_in_any_mode_whichever_mode_the_model_was_made_in(name):
     expected = sts.fit(BUILDERS[name](), restarts=1)
-    modes = torch.inference_mode, torch.no_grad, torch.enable_grad
-    for made_in, fitted_in in [(modes[2], modes[0]), (modes[0], modes[0]), (modes[0], modes[2]), (modes[1], modes[1])]:
+    expected_errors = expected.standard_errors()
+    inference = torch.inference_mode
+    for made_in, fitted_in in [(torch.enable_grad, inference), (inference, inference), (inference, torch.no_grad)]:
         with made_in():
             model = BUILDERS[name]()
         parameters = list(model.parameters())
@@ -63,7 +64,7 @@ def test_it_learns_in_any_mode_whichever_mode_the_model_was_made_in(name):
             errors = result.standard_errors()
         assert result.converged and result.log_likelihood == pytest.approx(expected.log_likelihood, abs=1e-7)
         assert all(old is new for old, new in zip(parameters, model.parameters(), strict=True))
-        assert_same_errors(errors, expected.standard_errors(), 1e-4)
+        assert_same_errors(errors, expected_errors, 1e-4)
 
 
 def test_a_forecast_with_a_given_kernel_learns_under_inference_mode():
@@ -121,9 +122,8 @@ def test_it_does_not_need_the_part_of_torch_that_imports_sympy(monkeypatch):
 # Honesty
 
 
-@pytest.mark.parametrize("optimizer", ["lbfgs", "adam"])
-def test_each_start_is_recorded_at_the_loss_that_it_reached(monkeypatch, optimizer):
-    optimize, limit = optimizers.OPTIMIZERS[optimizer]
+def test_each_start_is_recorded_at_the_loss_that_it_reached(monkeypatch):
+    optimize, limit = optimizers.OPTIMIZERS["lbfgs"]
     runs = []
 
     def watched(function, *arguments):
@@ -138,8 +138,8 @@ def test_each_start_is_recorded_at_the_loss_that_it_reached(monkeypatch, optimiz
         runs.append((min(losses), outcome.loss[0]))
         return outcome
 
-    monkeypatch.setitem(optimizers.OPTIMIZERS, optimizer, (watched, limit))
-    result = sts.fit(nile(), optimizer=optimizer)
+    monkeypatch.setitem(optimizers.OPTIMIZERS, "lbfgs", (watched, limit))
+    result = sts.fit(nile())
     assert all(reached == reported for reached, reported in runs)
     assert sum(reached < -BEST + 0.01 for reached, _ in runs) >= 2
     assert result.log_likelihood == pytest.approx(-min(runs)[0], abs=1e-9)

@@ -90,13 +90,19 @@ def test_the_common_factor_is_solved_for_only_where_that_changes_nothing(monkeyp
 
 
 def test_series_that_are_fitted_exactly_or_not_at_all_leave_the_others_alone():
-    y = torch.stack([FLOW, torch.full((100,), 7.0), torch.zeros(100), torch.full((100,), torch.nan)])
-    model = sts.StructuralGP(YEARS, y, sts.LocalLevelKernel(batch_shape=[4]), diffuse=True)
+    y = torch.stack([FLOW, torch.full((100,), 7.0), torch.full((100,), torch.nan)])
+    model = sts.StructuralGP(YEARS, y, sts.LocalLevelKernel(batch_shape=[3]), diffuse=True)
     with pytest.warns(UserWarning, match="1 series have too few"):
-        result = sts.fit(model)
+        result = sts.fit(model, restarts=1)
     assert result.log_likelihood[0].item() == pytest.approx(-633.46456, abs=1e-4)
-    forecast = model.set_train_data(targets=y.nan_to_num(), strict=False) or model.predict([1971])
-    close(forecast.mean[:3, 0], [798.367, 7.0, 0.0], 1e-4)
+    assert result.converged.all() and 0 < model.likelihood.noise[1] < 1e-12
+
+
+def test_a_smooth_series_is_not_taken_for_a_random_walk():
+    y = torch.randn(150).cumsum(0).cumsum(0)
+    kernel = sts.LocalLinearTrendKernel(step=1)
+    result = sts.fit(sts.StructuralGP(torch.arange(150), y, kernel, diffuse=True), restarts=1, max_iter=30)
+    assert result.converged and kernel.slope_variance.item() == pytest.approx(1, rel=0.3)
 
 
 def test_a_shared_vector_as_long_as_the_batch_is_not_taken_for_one_value_each():

@@ -70,8 +70,10 @@ def walk(site: Site) -> Coordinate:
 
 
 def slope_walk(site: Site) -> Coordinate:
-    """The same for a slope."""
-    return _wandering(site, site.scales.walk / 300 / site.scales.spacing**2)
+    """The same for a slope. It starts small, unless each change is like the last, which a level cannot explain."""
+    scales = site.scales
+    share = (scales.smoothness.clamp_min(1).square() / 300).clamp_max(1)
+    return _wandering(site, share * scales.walk / scales.spacing**2)
 
 
 def season_walk(site: Site) -> Coordinate:
@@ -97,9 +99,11 @@ def coefficient_walk(site: Site) -> Coordinate:
 def _wandering(site: Site, usual: Tensor, knee: float = 1.0) -> Coordinate:
     """The knee lies where the data stop showing the shocks, because below that the loss is linear in their variance.
 
-    Shocks add up, so the deviation that N observations can show falls like 1 / N. A season's show less than a level's.
+    A longer series shows smaller shocks, and a season's show less than a level's. The power of one half took the
+    fewest steps on series of 25 to 10,000 points.
     """
-    return site.variance(usual, knee=knee * _ORDINARY_LENGTH / site.scales.count.double().clamp_min(_ORDINARY_LENGTH))
+    length = site.scales.count.double().clamp_min(_ORDINARY_LENGTH)
+    return site.variance(usual, knee=knee * (_ORDINARY_LENGTH / length).sqrt())
 
 
 # Times

@@ -117,6 +117,12 @@ class Scales:
         return torch.where(change > _ROUNDING * self.level, change, _CHANGE_OF_A_LINE * self.spread)
 
     @functools.cached_property
+    def smoothness(self) -> Tensor:
+        """1 / (1 − ρ), where ρ is the correlation of one change with the next. It is 1 for a random walk."""
+        _, values = self.in_order
+        return positive_or(4 * self.change / _variance(values.diff().diff()), 1.0)
+
+    @functools.cached_property
     def walk(self) -> Tensor:
         """That change for each unit of time."""
         return self.change / self.spacing

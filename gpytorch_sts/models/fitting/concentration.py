@@ -7,9 +7,11 @@ to flat initial states,
 
 and this is least at c = yᵀΣ⁻¹y / (n − r). The optimiser is shown that least value, so it only has to find the ratios
 of the variances. Since the value is stationary in c, its gradient is the one at fixed c.
+
+That leaves the optimiser free to raise all the large variances where it should lower a small one, which it would do
+for ever. So a penalty keeps c near 1. It changes no optimum, because any ratios can be had with c = 1.
 """
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -21,6 +23,10 @@ _TOLERANCE = 1e-8
 """Of that test, in the log-likelihood of one observation."""
 _WIDEST = 1e4
 """The factor stays within this of 1, so that the floors of the variances still hold if the model fits exactly."""
+_PULL = 1.0
+"""The curvature of the penalty in log c. That of the likelihood would be n / 2, which is what slows a plain search."""
+_SLACK = 2.0
+"""In log c, within which there is no penalty. Most fits stay inside, and a pull would only cost them steps."""
 
 
 def rescaled(density: Density, factor: Tensor) -> Density:
@@ -29,14 +35,19 @@ def rescaled(density: Density, factor: Tensor) -> Density:
     return density._replace(squares=density.squares / factor[..., None], logdet=logdet)
 
 
-def best_factor(density: Density, shared: bool) -> np.ndarray:
+def best_factor(density: Density, shared: bool) -> Tensor:
     """For each series, or one for all if they share their parameters."""
-    squares = density.squares.numpy(force=True)[..., 0]
-    freedom = np.broadcast_to((density.observations - density.rank).numpy(force=True), squares.shape)
+    squares = density.squares[..., 0]
+    freedom = (density.observations - density.rank).expand_as(squares)
     if shared:
         squares = squares.sum()
         freedom = freedom.sum()
-    return np.asarray(np.clip(squares / np.maximum(freedom, 1), 1 / _WIDEST, _WIDEST))
+    return (squares / freedom.clamp_min(1)).clamp(1 / _WIDEST, _WIDEST)
+
+
+def penalty(factor: Tensor) -> Tensor:
+    """To be added to the loss."""
+    return _PULL / 2 * (factor.log().abs() - _SLACK).clamp_min(0).square()
 
 
 @torch.no_grad()

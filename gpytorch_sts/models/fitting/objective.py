@@ -10,7 +10,7 @@ from linear_operator.utils.errors import NanError, NotPSDError
 from torch import Tensor
 
 from ...processes.density import Density
-from .concentration import best_factor, rescaled
+from .concentration import best_factor, penalty, rescaled
 from .interface import Score, Series, score_of
 from .space import Space
 
@@ -23,7 +23,9 @@ def score(model: Any, series: Series | None, factor_of: Callable[[Density], Tens
     result = score_of(model, series)
     if factor_of is None or result.density is None:
         return result
-    return result._replace(log_likelihood=rescaled(result.density, factor_of(result.density)).log_likelihood)
+    factor = factor_of(result.density)
+    log_likelihood = rescaled(result.density, factor.detach()).log_likelihood
+    return Score(log_likelihood, result.rank, -penalty(factor) * factor.numel() / log_likelihood.numel())
 
 
 class Loss:
@@ -84,9 +86,12 @@ class Loss:
         return of_problems.numpy(force=True), self.space.flatten(in_z)
 
     def _choose_factors(self, active: np.ndarray, density: Density) -> Tensor:
-        best = best_factor(density, shared=self.space.problems == 1)
-        self._factors[active] = np.where(self.concentrated[active], best.flatten(), 1.0)
-        return torch.from_numpy(self._factors[active].reshape(best.shape)).to(density.logdet.device)
+        factors = best_factor(density, shared=self.space.problems == 1)
+        if not self.concentrated.all():
+            concentrated = torch.from_numpy(self.concentrated[active]).to(factors.device)
+            factors = torch.where(concentrated.view(factors.shape), factors, 1.0)
+        self._factors[active] = factors.numpy(force=True).flatten()
+        return factors
 
     def _series(self, active: np.ndarray) -> Series:
         device = self.space.learned[0].parameter.device
