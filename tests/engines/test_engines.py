@@ -1,11 +1,14 @@
 """Both engines against a dense Gaussian built from the state equation."""
 
+import gc
+import weakref
+
 import pytest
 import torch
 from torch.testing import assert_close
 
 from gpytorch_sts.engines import scan, sequential
-from gpytorch_sts.engines.system import Block, Readout, System, block_diagonal, dense, dense_shock, loadings
+from gpytorch_sts.engines.system import Block, Flat, Readout, System, block_diagonal, dense, dense_shock, loadings
 
 ENGINES = pytest.mark.parametrize("engine", [sequential, scan], ids=["sequential", "scan"])
 CPU = torch.device("cpu")
@@ -109,3 +112,50 @@ def test_a_singular_covariance_gives_nan(engine):
     level = Block([[1]], [[0]], [[0.3]], [1])
     system = System([level], torch.zeros(3, dtype=torch.long), torch.zeros(1), torch.ones(3, dtype=torch.bool))
     assert engine.whiten(system, torch.ones(3, 1)).logdet.isnan()
+
+
+@pytest.mark.parametrize("series", [1, 8])
+@pytest.mark.parametrize("repeated", [1, 63, 64, 65])
+def test_one_repeated_point_without_noise_gives_nan_wherever_it_is(series, repeated):
+    level = Block([[1]], [[torch.tensor([0.0, 0.37])]], [[0.3]], [1])
+    system = System([level], (torch.arange(70) != repeated).long(), torch.zeros(1), torch.ones(70, dtype=torch.bool))
+    assert sequential.integrate(system, torch.randn(series, 70, 1), None).logdet.isnan().all()
+
+
+def test_a_failed_series_spoils_no_other_in_its_lanes():
+    noise = torch.ones(8, 1).index_fill(0, torch.tensor(3), torch.nan).requires_grad_()
+    system = System([Block([[1]], [[1]], [[1]], [1])], torch.arange(20), noise, torch.ones(20, dtype=torch.bool))
+    terms = sequential.integrate(system, torch.ones(8, 20, 1), Flat([0], torch.ones(1)))
+    (gradient,) = torch.autograd.grad(terms.logdet.sum() + terms.squares.sum(), noise)
+    for result in (terms.logdet, gradient[:, 0]):
+        assert result.isnan().nonzero().tolist() == [[3]] and (result[4:] == result[0]).all()
+
+
+@pytest.mark.parametrize("batch", [(0,), (2, 0), (3,)])
+def test_no_series_and_no_readout(batch):
+    tensors = inputs(5)
+    system, targets = build(*tensors)
+    targets = targets.expand(*batch, -1, -1)
+    terms = sequential.integrate(system, targets, Flat([0, 1], torch.ones(2)))
+    smoothed = sequential.smooth(system, targets, Readout(torch.arange(0), torch.ones(1, 1, 6)))
+    assert terms.logdet.shape == batch and smoothed.mean.shape == (*batch, 0, 1, 2)
+    (gradient,) = torch.autograd.grad(terms.logdet.sum() + smoothed.solved.sum(), tensors[0])
+    assert bool(gradient.any()) == (0 not in batch)
+
+
+def test_a_table_of_the_wrong_length_is_refused():
+    level = Block([[1]], [[torch.ones(2)]], [[1]], [1])
+    system = System([level], torch.arange(3), torch.ones(1), torch.ones(3, dtype=torch.bool))
+    with pytest.raises(ValueError, match="has 2 values, where 3 are needed"):
+        sequential.whiten(system, torch.ones(3, 1))
+
+
+def test_nothing_of_a_system_outlives_it():
+    tensors = inputs(9)
+    system, targets = build(*tensors)
+    sequential.integrate(system, targets, None).logdet.backward()
+    sequential.smooth(system, targets, Readout(torch.arange(9), torch.ones(1, 1, 6))).mean.sum()
+    storages = [weakref.ref(tensor.untyped_storage()) for tensor in (*tensors, system.rows, system.observed)]
+    del tensors, system, targets
+    gc.collect()
+    assert not any(storage() is not None for storage in storages)

@@ -76,7 +76,7 @@ class _Head:
         run = self.run
         layout = run.layout
         record = layout.record(zeroed=True)
-        mixing = layout.zeros(layout.groups, run.model.columns, layout.width)
+        mixing = layout.zeros(len(run.works), run.model.columns, layout.width)
         collapse_adjoint(
             layout.groups, run.works, run.model, run.history.record, self.solutions, sums, pairs, mixing, record
         )
@@ -134,11 +134,10 @@ def integrate(system: System, targets: Tensor, flat: Flat | None) -> Terms:
 def _adjoint(head: _Head | None, tail: Filtered | None, *of_results: Tensor | None) -> Gradients:
     runs = [part.run for part in (head, tail) if part is not None]
     ledger = runs[-1].new_ledger()
-    if tail is None:
-        pairs = runs[0].new_pairs()
-    else:
+    pairs = None
+    if tail is not None:
         pairs = tail.undo(tail.run.no_seeds._replace(sums=sum_seeds(tail.run, *of_results)), ledger.addresses)
     if head is not None:
-        pairs = head.run.adopt(pairs)
+        pairs = head.run.new_pairs() if pairs is None else head.run.adopt(pairs)
         head.undo(pairs, sum_seeds(head.run, *of_results), ledger.addresses)
     return ledger.totals()

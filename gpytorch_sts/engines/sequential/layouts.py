@@ -27,6 +27,15 @@ _WORK_PER_THREAD = 1_500_000
 """Entries of pairs, over all steps. Below this, starting a thread costs more than it saves."""
 
 
+_LARGEST_REUSED = 32 * 2**20 - 2**16
+"""Bytes, just under the limit of what follows."""
+
+# glibc hands freed arrays back to the system, and the next step then spends a third of its time on page faults. It
+# stops doing so for blocks up to the size of the largest that it has seen freed. So it is shown one, which is never
+# touched. Any program that has once used an array of that size is in the same state.
+np.empty(_LARGEST_REUSED, np.uint8)
+
+
 def whole_strips(count: int) -> int:
     return -(-count // WIDTH) * WIDTH
 

@@ -15,6 +15,8 @@ from .loops.data import NOISE_SLOT, ZERO_SLOT, Addresses
 from .patterns import Entries, Outline, structure_of
 
 _NUMBERS = (int, float, np.number)
+_MANY_ROWS = 4096
+"""Fewer stay in the cache anyway."""
 _SHORT_TABLE = 64
 """A constant table of no more steps is searched for anything but zeros. Some rotations turn out to have no sine."""
 
@@ -129,6 +131,18 @@ def _address_table(rows: list[int]) -> np.ndarray:
     return np.array(rows, np.int64).reshape(-1, 6)
 
 
+def _shortened(rows: np.ndarray) -> np.ndarray:
+    """Of evenly spaced times, only the first two rows. The loops then have half as much memory to read."""
+    if (
+        rows.size > _MANY_ROWS
+        and rows.shape[-1] > 2
+        and rows[0, 1] == rows[0, -1]
+        and (rows[:, 2:] == rows[:, 1:2]).all()
+    ):
+        return rows[:, :2].copy()
+    return rows
+
+
 def _require_length(slots: _Slots, needed: int) -> None:
     """The loops trust every index, so a component that returns a table of the wrong length must be stopped here."""
     for length in slots.lengths:
@@ -151,7 +165,7 @@ class Packed:
         self.batch = batch
         self.series = batch.numel()
         self.points = system.rows.shape[-1]
-        self.rows = flat_array(system.rows, batch, 1, np.int64)
+        self.rows = _shortened(flat_array(system.rows, batch, 1, np.int64))
         self.observed = flat_array(system.observed, batch, 1, bool).view(np.uint8)
         self._memory: list[Any] = []
         self.step_slots = _Slots(batch, self._memory, ZERO_SLOT + 1)
@@ -199,7 +213,9 @@ class Packed:
     @functools.cached_property
     def rows_differ(self) -> bool:
         """Whether each point has a row of the tables to itself."""
-        return self.step_slots.longest >= self.points and bool((self.rows[:, 1:] > self.rows[:, :-1]).all())
+        return self.rows.shape[-1] == self.points <= self.step_slots.longest and bool(
+            (self.rows[:, 1:] > self.rows[:, :-1]).all()
+        )
 
     def observed_lengths(self) -> np.ndarray:
         """For each series, or for all, the number of points up to its last observation. Padding then costs nothing."""

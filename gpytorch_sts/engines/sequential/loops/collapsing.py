@@ -148,12 +148,12 @@ def collapse_adjoint(
 
     Args:
         sum_gradients: ``(groups, 2, width)``: the rows [0 | w] and [λ, …].
-        mixing: ``(groups, columns, width)``: room for the matrix that turns [ρ, E] into [0 | ē, Ē].
+        mixing: ``(threads, columns, width)``: room for the matrix that turns [ρ, E] into [0 | ē, Ē].
     """
     size = model.pattern.size
     pair = pairs[group]
     solution = solutions[group]
-    mixer = mixing[group]
+    mixer = mixing[group % len(mixing)]
     count = model.columns - len(solution)
     first_flat = size + count
     weights = sum_gradients[group, 0]

@@ -74,7 +74,7 @@ class Model(NamedTuple):
     pattern: Pattern
     values: Addresses
     rows: View
-    """``(series or 1, N)``"""
+    """``(series or 1, N or fewer)``: the last stands for all later points."""
     observed: View
     """``(series or 1, N)``"""
     tilted: bool

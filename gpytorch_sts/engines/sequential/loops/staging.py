@@ -116,12 +116,17 @@ def _locate(model: Model, stretches: View, segment: int, direction: int, places:
         longest = max(longest, steps)
         observed = shared(model.observed, stretches[lane, SERIES])
         rows = shared(model.rows, stretches[lane, SERIES])
-        _expect(rows, first, first + length - 1, direction)
+        listed = max(0, min(steps, len(rows) - first))
+        if listed:
+            _expect(rows, first, first + length - 1, direction)
         prefetch(observed, first + direction * length + length // 2)
         for step in up(steps):
             places.points[lane, step] = first + step
             places.counted[lane, step] = first + step if model.tilted | (observed[first + step] != 0) else -1
+        for step in up(listed):
             places.rows[lane, step] = rows[first + step]
+        for step in up(listed, steps):
+            places.rows[lane, step] = rows[len(rows) - 1]
         for step in up(steps):
             floats(places.observed)[step, lane] = observed[first + step]
         for step in up(steps, length):

@@ -4,6 +4,7 @@ Compiled code allocates nothing. It can then go without reference counting, whic
 good part of the compilation.
 """
 
+import contextlib
 import functools
 import gc
 import hashlib
@@ -14,6 +15,7 @@ from pathlib import Path
 from typing import Any
 
 import numba
+from numba.core.caching import FunctionCache
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Flags, compile_extra
 from numba.core.registry import cpu_target
@@ -127,11 +129,20 @@ def _each_group(first: int, stop: int, step: int, arguments: Any) -> None:
         body(group, *received)  # type: ignore[name-defined]  # noqa: F821
 
 
+class _QuickCache(FunctionCache):
+    """Loads machine code without first importing all that numba would need to compile, which takes half a second."""
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        with self._guard_against_spurious_io_errors():
+            return self._load_overload(signature, context)
+
+
 class Loop:
     """``function(group, work, *arguments)``, compiled on first use and run for each group of series.
 
     The function receives views in place of arrays. It is called with the number of groups, one ``work`` for each
-    thread to use, and the arguments. Threads end with the call, so a forked process inherits none.
+    thread to use, and the arguments. The threads take the groups in turn. They end with the call, so a forked
+    process inherits none.
 
     The type of ``work`` tells the layout. For one layout, each argument must always have the same dtype and number of
     dimensions, and be contiguous. That is checked in the first call, and in all when numba's bounds checks are on.
@@ -143,10 +154,9 @@ class Loop:
         # numba names its cache after the function, and would notice a change to this one file only.
         entry.__qualname__ = f"{function.__name__}_{_VERSION}"
         self._types: dict[Any, Any] = {}
-        try:
-            self._compiled = numba.njit(cache=True, **_OPTIONS)(entry)
-        except RuntimeError:  # neither the package's folder nor the user's cache can be written to
-            self._compiled = numba.njit(**_OPTIONS)(entry)
+        self._compiled = numba.njit(**_OPTIONS)(entry)
+        with contextlib.suppress(RuntimeError):  # neither the package's folder nor the user's cache can be written to
+            self._compiled._cache = _QuickCache(entry)
 
     def __call__(self, groups: int, works: Sequence[Scratch], *arguments: Any) -> None:
         kind = self._types.get(works[0]._numba_type_) or self._prepare(works[0], arguments)
