@@ -2,6 +2,7 @@
 
 import multiprocessing
 import os
+import time
 import warnings
 from collections.abc import Callable
 from functools import partial
@@ -18,11 +19,33 @@ import gpytorch_sts as sts
 from .measure import Cost, once, report
 
 _SAMPLED_SERIES = 240
+_PATIENCE = 90
+"""Seconds, after which statsmodels' fit of one series is stopped. The ratio is then a lower bound."""
 
 
 def _their_fit(specification: dict[str, Any], values: np.ndarray) -> np.ndarray:
     with warnings.catch_warnings(action="ignore"):
         return UnobservedComponents(values, **specification).fit(disp=False, return_params=True)
+
+
+class _OutOfTime(Exception):
+    """Carries the estimates that statsmodels had reached."""
+
+
+def _their_patient_fit(specification: dict[str, Any], values: np.ndarray) -> tuple[np.ndarray, bool]:
+    """The estimates, and whether the fit ended by itself before it was stopped."""
+    model = UnobservedComponents(values, **specification)
+    deadline = time.perf_counter() + _PATIENCE
+
+    def after_iteration(unconstrained: np.ndarray) -> None:
+        if time.perf_counter() > deadline:
+            raise _OutOfTime(model.transform_params(unconstrained))
+
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            return model.fit(disp=False, return_params=True, callback=after_iteration), True
+    except _OutOfTime as stop:
+        return stop.args[0], False
 
 
 def _our_score(model: sts.StructuralGP, estimates: np.ndarray) -> np.ndarray:
@@ -85,10 +108,15 @@ def _one_series(work: str, values: np.ndarray, seasons: Callable[[], Any], speci
 
     sts.fit(sts.StructuralGP(*sts.datasets.nile(), sts.LocalLevelKernel(), diffuse=True))  # to load the compiled code
     (model, result), ours = once(our_fit)
-    estimates, theirs = once(lambda: _their_fit(specification, values))
+    (estimates, finished), theirs = once(lambda: _their_patient_fit(specification, values))
     gain = result.log_likelihood - _our_score(model, estimates)
     _check_same_model(model, specification, estimates)
-    report(f"{work}; likelihood {gain:+.2f}", ours, "statsmodels", theirs)
+    report(
+        f"{work}; likelihood {gain:+.2f}",
+        ours,
+        "statsmodels" if finished else "statsmodels, stopped unfinished",
+        theirs,
+    )
 
 
 def taylor() -> None:

@@ -10,7 +10,7 @@ from gpytorch.likelihoods import FixedNoiseGaussianLikelihood
 
 import gpytorch_sts as sts
 from gpytorch_sts.engines import diffuse, sequential
-from gpytorch_sts.engines.sequential import integrating, layouts, runs, windows
+from gpytorch_sts.engines.sequential import heads, layouts, runs, windows
 from gpytorch_sts.engines.system import Block, Readout, System
 from gpytorch_sts.processes import moments
 from tests.catalogue import CASES
@@ -90,9 +90,9 @@ def test_windows_give_the_plain_likelihood(kernel, diffuse, series, threads):
     t = torch.arange(32_000.0) + torch.rand(32_000) * (threads == 3)
     t[9000:] += 500
     y = walk(series, 32_000).masked_fill(torch.rand(32_000) < 0.02, torch.nan)
-    with watching(windows.Filtered) as made, using(threads):
+    with watching(windows.Windowed) as made, using(threads):
         fast = likelihood_and_gradients(t, y, kernel(), diffuse)
-    assert made[-1].split
+    assert made[-1].has_met
     with plainly():
         all_close(fast, likelihood_and_gradients(t, y, kernel(), diffuse))
 
@@ -108,9 +108,9 @@ def test_windows_give_the_plain_likelihood(kernel, diffuse, series, threads):
 )
 def test_a_filter_that_does_not_forget_runs_in_one_piece(kernel):
     t, y = torch.arange(12_000.0), walk(12_000)
-    with watching(windows.Filtered) as made:
+    with watching(windows.Windowed) as made:
         fast = likelihood_and_gradients(t, y, kernel(), False)
-    assert not made[-1].split
+    assert not any(windowed.has_met for windowed in made)
     with plainly():
         all_close(fast, likelihood_and_gradients(t, y, kernel(), False))
 
@@ -145,9 +145,9 @@ def test_windows_give_the_plain_filter_and_smoother(threads, faded):
         tensors[2] *= 0.8
     system, targets = build(*tensors)
     weights = torch.randn(1, 2, 6, requires_grad=threads == 1)
-    with watching(windows.Filtered) as made, mock.patch.object(windows, "_FADED", faded), using(threads):
+    with watching(windows.Windowed) as made, mock.patch.object(windows, "_FADED", faded), using(threads):
         fast = everything(system, targets, weights, tensors)
-    assert [(filtered.split, filtered.run.layout.groups) for filtered in made] == [(True, threads)] * 2
+    assert [(filtered.has_met, filtered.run.layout.groups) for filtered in made] == [(True, threads)] * 2
     with plainly():
         all_close(fast, everything(system, targets, weights, tensors))
 
@@ -182,9 +182,9 @@ def test_the_collapse_gives_the_plain_likelihood(name, series):
     def results():
         return likelihood_and_gradients(x, y, CASES[name].kernel() + sts.ExponentialKernel(), True)
 
-    with mock.patch.object(integrating, "SMALLEST_COLLAPSED", 0), watching(integrating._Head) as heads:
+    with mock.patch.object(heads, "SMALLEST_COLLAPSED", 0), watching(heads.Head) as made:
         fast = results()
-    assert name == "cycle-damped" or heads[-1].length < 400
+    assert name == "cycle-damped" or made[-1].length < 400
     with plainly():
         all_close(fast, results())
 
@@ -201,7 +201,7 @@ def test_a_series_does_not_depend_on_the_others_in_its_batch():
         kernel = trend() + sts.SeasonalKernel(12)
         return sts.StructuralGP(t, y[rows], kernel, likelihood=likelihood, diffuse=True).log_likelihood()
 
-    with mock.patch.object(integrating, "SMALLEST_COLLAPSED", 0):
+    with mock.patch.object(heads, "SMALLEST_COLLAPSED", 0):
         close(likelihood(slice(None)), torch.stack([likelihood(row) for row in range(9)]), 1e-12)
 
 

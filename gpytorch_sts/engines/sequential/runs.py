@@ -34,14 +34,14 @@ class Needs(NamedTuple):
     """The adjoint or the smoother."""
     record: bool = False
     """The record of every point at once."""
+    checkpoints: bool = False
+    """The filter's pair before each segment."""
     tape: bool = False
     """The filter's pair at each point."""
     smoother_tape: bool = False
     """The smoother's pair as well."""
     one_thread_a_series: bool = False
     """Something is added up over each series that the ledger does not hold."""
-    in_order: bool = False
-    """The points must be taken in the order of time, and so not in windows."""
 
 
 def gradient_needs(packed: Packed) -> Needs:
@@ -65,7 +65,6 @@ class Run:
         columns: int,
         needs: Needs,
         tilted: bool = False,
-        split: bool = False,
     ) -> None:
         self.packed = packed
         self.model = Model(packed.pattern, packed.values, packed.rows, packed.observed, tilted, columns, stretches)
@@ -75,7 +74,7 @@ class Run:
         self.all_segments = range(layout.segments)
         record_size = layout.groups * layout.lanes * layout.segments * layout.segment * layout.width
         recorded = needs.record or (needs.way_back and not needs.tape and record_size <= _LARGEST_RECORD)
-        checkpointed = split or needs.tape or (needs.way_back and not recorded)
+        checkpointed = needs.checkpoints or needs.tape or (needs.way_back and not recorded)
         shapes = [
             (layout.groups * checkpointed, layout.segments, *layout.pair),
             (layout.groups, layout.segments, layout.width),
@@ -112,3 +111,9 @@ class Run:
         """The adjoint of ``filter``, which carries the gradient in the filter's pairs back."""
         arguments = (segments.start, segments.stop, pairs, added, self.history, seeds, gradients)
         run_filter_adjoint(self.layout.groups, self.works, self.model, *arguments)
+
+    def sums(self) -> np.ndarray:
+        """``(groups, width, lanes)``: the rows [Σ log s, 0, … | Σ e z] over all segments."""
+        sums = self.segment_sums["lanes"]
+        sums[:, :, 1 : self.layout.size] = 0.0
+        return sums.sum(1)

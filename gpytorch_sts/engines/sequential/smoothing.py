@@ -10,15 +10,21 @@ from torch import Tensor
 from .. import scan
 from ..system import Readout, Smoothed, System
 from .autograd import Derivative, Gradients, differentiable
+from .filtered import Filtered, Task
+from .layouts import lanes_for, series_stretches
 from .loops.filter_adjoint import Seeds
 from .loops.smoother_adjoint import run_smoother_adjoint
 from .loops.smoothing import Report, Request, run_smoother
 from .packing import Packed, batched_tensor, flat_array
 from .runs import NO_READOUTS, Needs
 from .starts import first_pairs, start_of
-from .windows import Filtered
+from .windows import filter_points
 
 _NOTHING = Report(*[NO_READOUTS] * len(Report._fields))
+
+
+def _task(system: System, packed: Packed, columns: int, needs: Needs) -> Task:
+    return Task(packed, columns, needs, partial(first_pairs, system), start_of(system), tilted=True)
 
 
 def _request(readout: Readout, packed: Packed) -> Request:
@@ -61,8 +67,7 @@ class _Smoother:
         self.request = _request(readout, packed)
         self.shapes = _report_shapes(packed, readout, columns)
         needs = Needs(True, tape=True, smoother_tape=bool(self.learned), one_thread_a_series=self.learns_weights)
-        start = partial(first_pairs, system)
-        self.filtered = Filtered(packed, 0, packed.points, columns, needs, start, start_of(system), tilted=True)
+        self.filtered = filter_points(_task(system, packed, columns, needs), 0, packed.points)
         layout = self.filtered.run.layout
         self.checkpoints = layout.zeros(layout.groups * bool(self.learned), layout.segments, *layout.pair)
 
@@ -121,10 +126,8 @@ def smooth_in_pieces(
     """One pass back from the last point, which pauses to hand over what it has read. All series share the points."""
     columns = targets.shape[-1]
     packed = Packed(system, targets.shape[:-2], targets)
-    needs = Needs(way_back=True, tape=True, in_order=True)
-    filtered = Filtered(
-        packed, 0, packed.points, columns, needs, partial(first_pairs, system), start_of(system), tilted=True
-    )
+    stretches = series_stretches(packed.series, lanes_for(packed, columns), 0, packed.points)
+    filtered = Filtered(_task(system, packed, columns, Needs(way_back=True, tape=True)), stretches)
     run = filtered.run
     solved, precision = map(np.zeros, _report_shapes(packed, readout, columns)[-2:])
     _mark_failures(filtered, precision)
@@ -142,7 +145,7 @@ def smooth_in_pieces(
         of_piece = slice(segment * run.layout.segment, later_segment * run.layout.segment)
         positions[:, of_piece] -= piece.start * (positions[:, of_piece] >= 0)
         request = Request(positions, flat_array(part.weights, packed.batch, 3), readout.scores)
-        report = Report(*map(np.zeros, _report_shapes(packed, part, columns)[:4]), solved, precision)
+        report = Report(*[*map(np.zeros, _report_shapes(packed, part, columns)[:4]), solved, precision])
         arguments = (segment, later_segment, pairs, run.history, request, report, 1.0, no_checkpoints)
         run_smoother(run.layout.groups, run.works, run.model, *arguments)
         yield piece, _as_smoothed(report, packed.batch)

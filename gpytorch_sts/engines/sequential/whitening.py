@@ -8,12 +8,13 @@ from torch import Tensor
 from .. import scan
 from ..system import System, Whitened
 from .autograd import Derivative, Gradients, differentiable
+from .filtered import Filtered, Task
 from .loops.data import Start
 from .loops.filter_adjoint import seed_innovations
 from .packing import Packed, batched_tensor, flat_array
 from .runs import gradient_needs
 from .starts import first_pairs, start_of, sum_seeds
-from .windows import Filtered
+from .windows import filter_points
 
 
 def whiten(system: System, targets: Tensor) -> Whitened:
@@ -23,10 +24,8 @@ def whiten(system: System, targets: Tensor) -> Whitened:
     needs = gradient_needs(packed)
     needs = needs._replace(record=needs.way_back)
     innovations = np.zeros((packed.series, packed.points, columns))
-    start = partial(first_pairs, system)
-    filtered = Filtered(
-        packed, 0, packed.observed_lengths(), columns, needs, start, start_of(system), innovations=innovations
-    )
+    task = Task(packed, columns, needs, partial(first_pairs, system), start_of(system), innovations=innovations)
+    filtered = filter_points(task, 0, packed.observed_lengths())
 
     if len(packed.pattern.stationary):
         filtered.run.filter(filtered.end, range(0), Start(stationary=1.0))

@@ -12,16 +12,16 @@ until it has faded.
 Either way the result is that of the plain recursion, but for a change at each seam that is no larger than rounding.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 
 import numpy as np
 
-from .layouts import fits_in_lanes, lanes_for, one_by_one, series_stretches, threads_for
+from .filtered import Filtered, Sweep, Task
+from .layouts import fits_in_lanes, lanes_for, series_stretches, threads_for
 from .loops.data import ACCOUNT, FIRST, SERIES, STOP, Addresses, Start
 from .loops.filter_adjoint import Seeds
 from .machine.lanes import WIDTH
-from .packing import Packed
-from .runs import NO_INNOVATIONS, NOTHING_ADDED, Needs, Run
+from .runs import NOTHING_ADDED, Run
 
 SHORTEST_WINDOW = 1024
 """Points. In a shorter one, too few would be left after the filter has forgotten its guess."""
@@ -38,28 +38,37 @@ _CHECKS = 12
 _LONGEST_UNCHECKED = 16
 """Segments that may pass before the first test, however long the window is."""
 
-Sweep = Callable[[np.ndarray, range, bool], None]
-"""Carries pairs over some segments. The last argument says whether the points add anything of their own."""
+
+def filter_points(task: Task, first: np.ndarray | int, stop: np.ndarray | int, lanes: int | None = None) -> Filtered:
+    """Filter each series from its point ``first`` to the one before ``stop``, in windows where that is quicker.
+
+    ``lanes`` is how many series run side by side, if that is settled already.
+    """
+    stretches = series_stretches(task.packed.series, lanes or lanes_for(task.packed, task.columns), first, stop)
+    windows = _windows(task, stretches)
+    if windows is not None:
+        windowed = Windowed(task, windows)
+        if windowed.has_met:
+            return windowed
+    return Filtered(task, stretches)
 
 
-def _windows(packed: Packed, stretches: np.ndarray, columns: int, needs: Needs) -> np.ndarray | None:
+def _windows(task: Task, stretches: np.ndarray) -> np.ndarray | None:
     """``Model.stretches`` for windows, if these series run one at a time, are long and equally so, and may forget.
 
     Each series is one group. A single series is a group for each thread, which follow each other in time.
     """
+    packed = task.packed
     shortest = WIDTH * max(SHORTEST_WINDOW, _POINTS_PER_STATE * packed.size)
-    if packed.points < shortest or packed.has_static_block or not fits_in_lanes(packed.size, columns):
+    if packed.points < shortest or packed.has_static_block or not fits_in_lanes(packed.size, task.columns):
         return None
-    if (
-        needs.in_order
-        or stretches.shape[1] > 1
-        or len({(first, stop) for _, first, stop, _ in stretches[:, 0].tolist()}) != 1
-    ):
+    limits = {(first, stop) for _, first, stop, _ in stretches[:, 0].tolist()}
+    if stretches.shape[1] > 1 or len(limits) != 1:
         return None
-    first, stop = stretches[0, 0, [FIRST, STOP]].tolist()
+    first, stop = limits.pop()
     threads = 1
-    if packed.series == 1 and not needs.one_thread_a_series:
-        threads = threads_for(stop - first, packed.size, packed.size + columns)
+    if packed.series == 1 and not task.needs.one_thread_a_series:
+        threads = threads_for(stop - first, packed.size, packed.size + task.columns)
     groups = min(threads, (stop - first) // shortest)
     if not groups:
         return None
@@ -83,54 +92,29 @@ def _pieces(segments: int) -> Iterator[range]:
         first += count
 
 
-class Filtered:
-    """The filter over the points from ``first`` to ``stop`` of each series, in windows where that is quicker.
+class Windowed(Filtered):
+    """The filter in windows. It holds only if it ``has_met``."""
 
-    Args:
-        start: gives the pairs to start from, for a run with a lane for each series or with windows.
-        added: what to add to those.
-        lanes: how many series run side by side, if that is settled already.
-        innovations: an array to fill. If there is one, ``end`` holds each series' last pair.
-    """
-
-    def __init__(
-        self,
-        packed: Packed,
-        first: np.ndarray | int,
-        stop: np.ndarray | int,
-        columns: int,
-        needs: Needs,
-        start: Callable[[Run], np.ndarray],
-        added: Start,
-        lanes: int | None = None,
-        tilted: bool = False,
-        innovations: np.ndarray = NO_INNOVATIONS,
-    ) -> None:
-        stretches = series_stretches(packed.series, lanes or lanes_for(packed, columns), first, stop)
-        windows = _windows(packed, stretches, columns, needs)
-        self._added = added
-        self.split = False
-        if windows is not None:
-            self.run = Run(packed, windows, columns, needs, tilted, split=True)
-            self.split = self._filter_windows(start(self.run), innovations)
-        if not self.split:
-            self.run = Run(packed, stretches, columns, needs, tilted)
-            self.end = start(self.run)
-            self.run.filter(self.end, self.run.all_segments, added, innovations, keeps_ends=len(innovations) > 0)
-
-    def _filter_windows(self, start: np.ndarray, innovations: np.ndarray) -> bool:
-        """Whether every window met its first attempt."""
-        run = self.run
+    def __init__(self, task: Task, stretches: np.ndarray) -> None:
+        self.added = task.added
+        self.run = run = Run(task.packed, stretches, task.columns, task.needs._replace(checkpoints=True), task.tilted)
         stationary = run.new_pairs()
         run.filter(stationary, range(0), Start(stationary=1.0))
-        run.filter(start, range(0), self._added)
         self._stationary_variances = _diagonal(stationary, run.layout.size)
+
+        start = task.first_pairs(run)  # it is the guess of the later windows too
+        run.filter(start, range(0), task.added)
         self.end = run.adopt(start)
-        run.filter(self.end, run.all_segments, innovations=innovations, keeps_ends=True)
+        run.filter(self.end, run.all_segments, innovations=task.innovations, keeps_ends=True)
+        self.has_met = self._second_attempt(start, task.innovations)
+
+    def _second_attempt(self, start: np.ndarray, innovations: np.ndarray) -> bool:
+        """Whether every window, started where the one before it ended, meets its first attempt by half its length."""
+        series = self.run.packed.series
         pairs = self._handed_over(self.end, backward=False)
-        pairs["lanes"][: run.packed.series, ..., 0] = start["lanes"][: run.packed.series, ..., 0]
-        for piece in _pieces(run.layout.segments // 2):
-            run.filter(pairs, piece, innovations=innovations)
+        pairs["lanes"][:series, ..., 0] = start["lanes"][:series, ..., 0]
+        for piece in _pieces(self.run.layout.segments // 2):
+            self.run.filter(pairs, piece, innovations=innovations)
             if self._have_met(pairs, piece.stop, start):
                 return True
         return False
@@ -160,14 +144,8 @@ class Filtered:
         return np.concatenate([(largest[:, :size] * units).max(1, keepdims=True), largest[:, size:]], 1)
 
     def relay(self, sweep: Sweep, backward: bool) -> np.ndarray:
-        """Run a linear recursion from zero over all points, and return its last pairs. Going back, these are in lane 0.
-
-        A pair that goes backward has the units of a gradient in the state, and one that goes forward those of a state.
-        """
-        pairs = self.run.new_pairs()
-        sweep(pairs, self.run.all_segments, True)
-        if not self.split:
-            return pairs
+        """A pair that goes backward has the units of a gradient in the state, and otherwise those of a state."""
+        pairs = super().relay(sweep, backward)
         segments = self.run.layout.segments
         power = 1 if backward else -1
         total = pairs.copy()
@@ -195,39 +173,22 @@ class Filtered:
         return handed
 
     def undo(self, seeds: Seeds, gradients: Addresses) -> np.ndarray:
-        """Run the filter's adjoint, and return the gradient in the pairs that it started from."""
+        run = self.run
 
         def sweep(pairs: np.ndarray, segments: range, seeded: bool) -> None:
-            added = NOTHING_ADDED if self.split else self._added
-            run.undo(pairs, segments, added, seeds if seeded else run.no_seeds, gradients)
+            run.undo(pairs, segments, NOTHING_ADDED, seeds if seeded else run.no_seeds, gradients)
 
-        run = self.run
         pairs = self.relay(sweep, backward=True)
-        if self.split:  # only the first window starts at the start
-            pairs["lanes"][..., 1:] = 0.0
-            pairs["lanes"][run.packed.series :] = 0.0
-            run.undo(pairs, range(0), self._added, run.no_seeds, gradients)
+        pairs["lanes"][..., 1:] = 0.0  # only the first window starts at the start
+        pairs["lanes"][run.packed.series :] = 0.0
+        run.undo(pairs, range(0), self.added, run.no_seeds, gradients)
         return pairs
 
-    def by_series(self, values: np.ndarray) -> np.ndarray:
-        """``(series, ...)`` from floats ``(groups, ..., lanes)``, added over each series' windows."""
-        series = self.run.packed.series
-        if not self.split:
-            return one_by_one(values, series)
-        return values.reshape(series, -1, *values.shape[1:]).sum((1, -1))
-
     def last_pairs(self) -> np.ndarray:
-        """``(series, d + 1, width)``"""
-        if not self.split:
-            return self.by_series(self.end["lanes"])
         return self.end["lanes"][-self.run.packed.series :, ..., -1].copy()
 
     def sums(self) -> np.ndarray:
-        """``(series, width)``: the rows [Σ log s, … | Σ e z]."""
-        sums = self.run.segment_sums["lanes"]
-        size = self.run.layout.size
-        sums[:, :, 1:size] = 0.0
-        return self.by_series(sums.sum(1))
+        return self.run.sums().reshape(self.run.packed.series, -1, self.run.layout.width, WIDTH).sum((1, 3))
 
 
 def _diagonal(pairs: np.ndarray, size: int) -> np.ndarray:

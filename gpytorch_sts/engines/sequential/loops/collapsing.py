@@ -25,9 +25,11 @@ from ..machine.ranges import up
 from ..machine.views import Number, View, strip_of, strips
 from .algebra import add_multiple, combine, dot
 from .data import FIRST, STOP, Model, Record, Work
+from .staging import stage_start
 
 INFORMATION, PIVOT, VARIANCE, REACH = range(4)
-"""The rows of a summary. For each flat state: its diagonal entry of S, its pivot, its entry of S⁻¹, and Σ F²."""
+"""The rows of a summary. For each flat state: its diagonal entry of S, its pivot, its entry of S⁻¹, and the largest
+F² / P over the states. That reach is about the most information that later points can add."""
 
 
 @inlined
@@ -100,6 +102,7 @@ def collapse(
     first_flat = size + model.columns - len(solution)
     steps = _steps_of(model.stretches[group])
     length = len(work.places.observed)
+    stage_start(model, group, work)
 
     for step in up(steps):  # the innovations are −z √s
         row = record.rows[group, step // length, step % length]
@@ -114,7 +117,9 @@ def collapse(
             solution[other, first_flat + k] = solution[k, first_flat + other]
         for i in up(size):
             solution[k, i] = pair[i, first_flat + k]
-            summary[REACH, k] += solution[k, i] * solution[k, i]
+            variance = pair[i, i] + (work.stationary[i, i] if len(work.stationary) else 0.0)
+            reach = where(variance > 0.0, solution[k, i] * solution[k, i] / variance, 0.0)
+            summary[REACH, k] = where(reach > summary[REACH, k], reach, summary[REACH, k])
         for j in up(size, first_flat):
             solution[k, j] = -solution[k, j]
     sums[group, 0] = _eliminate(first_flat, unseen, weak, solution, summary)

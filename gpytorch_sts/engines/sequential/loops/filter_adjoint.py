@@ -28,19 +28,20 @@ from ..machine.compiler import Loop, helper, inlined
 from ..machine.lanes import where
 from ..machine.ranges import down, up
 from ..machine.views import Number, View, column, floats, strips
+from .advancing import advance
 from .algebra import (
     add_multiple,
     add_symmetric,
-    advance,
     collect_entries,
     collect_products,
     combine,
     dot,
+    shared,
     tidy,
 )
 from .data import FIRST, NOISE_SLOT, SERIES, STOP, Addresses, History, Model, Pattern, Record, Start, Work
 from .filtering import recall, record_of
-from .staging import BACKWARD, fetch, read_loading, shared, stage, stage_start, unstage, unstage_start
+from .staging import BACKWARD, fetch, read_loading, stage, stage_start, unstage, unstage_start
 from .undoing import read_record, undo_observation
 
 

@@ -21,9 +21,10 @@ from ..machine.compiler import Loop, helper, inlined
 from ..machine.lanes import anywhere, where
 from ..machine.ranges import up
 from ..machine.views import Number, View, floats, strip_of, strips
-from .algebra import add_entries, add_multiple, add_symmetric, advance, copy, dot, project, state_part, tidy
+from .advancing import advance
+from .algebra import add_entries, add_multiple, add_symmetric, copy, dot, project, shared, state_part, tidy
 from .data import FIRST, NOISE_SLOT, SERIES, STOP, Functional, History, Model, Pattern, Record, Rows, Start, Work
-from .staging import FORWARD, read_loading, shared, stage, stage_start
+from .staging import FORWARD, read_loading, stage, stage_start
 
 CANCELS = 1e4
 """An observation with s over this many times its noise cancels four digits of P, which are then restored."""

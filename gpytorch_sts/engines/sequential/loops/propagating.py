@@ -8,8 +8,9 @@ backward:    z̄ ← z̄ + h × the gradient in the signal,   which is also the 
 from ..machine.compiler import Loop, inlined
 from ..machine.ranges import down, up
 from ..machine.views import View
+from .algebra import shared
 from .data import Addresses, Model, Work
-from .staging import BACKWARD, FORWARD, shared, stage, stage_start, unstage, unstage_start
+from .staging import BACKWARD, FORWARD, stage, stage_start, unstage, unstage_start
 
 
 @inlined

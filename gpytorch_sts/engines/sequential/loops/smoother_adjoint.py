@@ -25,12 +25,13 @@ from ..machine.compiler import Loop, helper, inlined
 from ..machine.lanes import where
 from ..machine.ranges import up
 from ..machine.views import View, column, strips
-from .algebra import add_multiple, add_symmetric, advance, collect_products, combine, copy, dot, state_part, tidy
+from .advancing import advance
+from .algebra import add_multiple, add_symmetric, collect_products, combine, copy, dot, shared, state_part, tidy
 from .data import Addresses, History, Model, Pattern, Record, Work
 from .filter_adjoint import Seeds, collect_stationary, locate_readouts
 from .filtering import recall, record_of
 from .smoothing import Report, Request, has_readout, read_filter, smooth_steps, undo_point
-from .staging import FORWARD, deposit, fetch, shared, stage, stage_start, unstage, unstage_start
+from .staging import FORWARD, deposit, fetch, stage, stage_start, unstage, unstage_start
 
 
 @helper

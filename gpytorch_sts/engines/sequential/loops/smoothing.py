@@ -20,11 +20,12 @@ from ..machine.compiler import Loop, helper, inlined
 from ..machine.lanes import where
 from ..machine.ranges import down, up
 from ..machine.views import Number, View, column, strips
-from .algebra import add_multiple, advance, combine, dot, prepare, project, state_part, tidy
+from .advancing import advance
+from .algebra import add_multiple, combine, dot, prepare, project, shared, state_part, tidy
 from .data import NOISE_SLOT, History, Model, Pattern, Record, Work
 from .filter_adjoint import locate_readouts
 from .filtering import recall
-from .staging import BACKWARD, deposit, fetch, read_loading, shared, stage, stage_start
+from .staging import BACKWARD, deposit, fetch, read_loading, stage, stage_start
 from .undoing import read_record, undo_observation
 
 

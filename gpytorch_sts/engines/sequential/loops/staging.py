@@ -8,7 +8,7 @@ from ..machine.compiler import helper, inlined, vectorised
 from ..machine.lanes import WIDTH, anywhere
 from ..machine.ranges import up
 from ..machine.views import View, floats, memory, prefetch, strips
-from .algebra import add_entries, prepare
+from .algebra import add_entries, prepare, shared
 from .data import ACCOUNT, FIRST, SERIES, STOP, Addresses, Functional, Model, Pattern, Places, Staged, Work
 
 FORWARD = 1
@@ -16,12 +16,6 @@ BACKWARD = -1
 """The order in which a recursion takes the segments."""
 _LONGEST_EXPECTED = 1024
 """Floats. A longer stretch of memory is either foreseen by the processor, or is a table that is read here and there."""
-
-
-@inlined
-def shared(array: View, index: int) -> View:
-    """``array[index]``, where a dimension of length one serves all indices."""
-    return array[min(index, len(array) - 1)]
 
 
 @inlined

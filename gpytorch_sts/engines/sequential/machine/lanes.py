@@ -143,3 +143,18 @@ def anywhere(typing: Any, condition: Any) -> Any:
         return builder.icmp_unsigned("!=", bits, bits.type(0))
 
     return types.boolean(condition), emit
+
+
+def _shift(distance: int) -> Any:
+    @intrinsic
+    def shifted(typing: Any, first: Any, second: Any) -> Any:
+        order = list(range(distance, distance + WIDTH))
+        return LANES(LANES, LANES), lambda context, builder, _, args: shuffle(builder, *args, order)
+
+    return shifted
+
+
+right_neighbours = _shift(1)
+"""Of the lanes of the first argument, which the second continues."""
+left_neighbours = _shift(WIDTH - 1)
+"""Of the lanes of the second argument, which continues the first."""
