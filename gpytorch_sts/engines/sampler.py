@@ -1,4 +1,8 @@
-"""Reparametrised draws from a system's prior, on either engine."""
+"""Reparametrised draws from a system's prior, on either engine.
+
+A path follows z[n] = A z[n−1] + L ε[n], where L Lᵀ = Q and ε is standard normal. The state before the first step is a
+draw too, which joins the first shock as A z[−1]. The engine then runs the recursion from zero.
+"""
 
 import torch
 from torch import Tensor
@@ -6,7 +10,10 @@ from torch import Tensor
 from ..foundation.limits import WORKING_SET
 from ..foundation.tensors import any_true, join, take
 from . import engine_for
-from .system import System, block_diagonal, dense, dense_shock
+from .system import Block, System, block_diagonal, dense, dense_shock
+
+_JITTERS = (1e-15, 1e-13, 1e-11, 1e-9)
+"""Shares of each variance, tried in turn. A matrix that needs more than the last is not off by rounding alone."""
 
 
 def root(covariance: Tensor, scale: Tensor | None = None) -> Tensor:
@@ -18,7 +25,7 @@ def root(covariance: Tensor, scale: Tensor | None = None) -> Tensor:
     if scale is None:
         scale = covariance.diagonal(dim1=-2, dim2=-1)
     varies = scale > 0
-    for jitter in (1e-15, 1e-13, 1e-11, 1e-9):
+    for jitter in _JITTERS:
         padding = torch.diag_embed(torch.where(varies, jitter * scale.detach(), 1.0))
         factor, failed = torch.linalg.cholesky_ex(covariance + padding)
         if not any_true(failed):
@@ -35,22 +42,40 @@ def _at_each_point(table: Tensor, rows: Tensor, vectors: Tensor) -> Tensor:
     return torch.cat([take(table, some_rows, -3) @ some_vectors for some_rows, some_vectors in stretches], -3)
 
 
+def _root_of_shock(block: Block, device: torch.device) -> Tensor:
+    shock = dense_shock(block, device)
+    if block.shock is not None:
+        return root(shock)
+    initial = dense(block.initial, device)  # Q is a difference of such matrices, and has their rounding
+    return root(shock, initial.diagonal(dim1=-2, dim2=-1))
+
+
+def _root_of_start(system: System, device: torch.device) -> Tensor:
+    """Of the covariance of A z[−1], ``(*batch, 1, d, d)``."""
+    first_steps = []
+    for block in system.blocks:
+        transition = dense(block.transition, device)
+        first_steps.append(transition if transition.shape[-3] == 1 else take(transition, system.rows[..., :1], -3))
+    if system.covariance is None:
+        covariance = block_diagonal([dense(block.initial, device) for block in system.blocks])
+    else:
+        covariance = system.covariance[..., None, :, :]
+    return block_diagonal(first_steps) @ root(covariance)
+
+
 def simulate(system: System, batch: torch.Size, count: int, generator: torch.Generator | None = None) -> Tensor:
     """``count`` zero-mean draws of the signal ``h · z``, shaped ``(*batch, N, count)``."""
-    device, points = system.noise.device, system.rows.shape[-1]
+    device = system.noise.device
+    points = system.rows.shape[-1]
 
     def normal(*shape: int) -> Tensor:
         return torch.randn(*batch, *shape, count, dtype=torch.float64, device=device, generator=generator)
 
-    shocks, first_steps, initials = [], [], []
-    for block in system.blocks:
-        transition, initial = dense(block.transition, device), dense(block.initial, device)
-        factor = root(dense_shock(block, device), initial.diagonal(dim1=-2, dim2=-1) if block.shock is None else None)
-        shocks.append(_at_each_point(factor, system.rows, normal(points, len(block.loading))))
-        first_steps.append(take(transition, system.rows[..., :1], -3) if transition.shape[-3] > 1 else transition)
-        initials.append(initial)
-    covariance = block_diagonal(initials) if system.covariance is None else system.covariance[..., None, :, :]
-    start = block_diagonal(first_steps) @ root(covariance) @ normal(1, system.size)
-    pushes = join(*shocks, dim=-2)
-    pushes = torch.cat([pushes[..., :1, :, :] + start, pushes[..., 1:, :, :]], -3)
-    return engine_for(device).propagate(system, pushes)
+    of_blocks = [
+        _at_each_point(_root_of_shock(block, device), system.rows, normal(points, len(block.loading)))
+        for block in system.blocks
+    ]
+    start = _root_of_start(system, device) @ normal(1, system.size)
+    shocks = join(*of_blocks, dim=-2)
+    shocks = torch.cat([shocks[..., :1, :, :] + start, shocks[..., 1:, :, :]], -3)
+    return engine_for(device).propagate(system, shocks)

@@ -12,6 +12,7 @@ from linear_operator import to_dense, to_linear_operator
 from torch import Tensor
 
 from ..foundation.tensors import broadcast, readable, whole_numbers
+from ..foundation.transforms import is_tracing
 from ..processes.mixing import Mixing
 from ..processes.process import Process
 from ..processes.timeline import Timelines
@@ -272,6 +273,11 @@ class _DenseForward(torch.nn.Module):
         inputs = first, first if x2 is x1 else x2.double()
         if not widened:
             return self(*inputs)
+        if is_tracing():
+            raise RuntimeError(
+                "torch.jit.trace cannot record a dense float32 kernel beside one of gpytorch_sts, because it is "
+                "worked out in float64. Call model.double() first."
+            )
         try:
             return torch.func.functional_call(self, widened, inputs)
         except RuntimeError as error:

@@ -16,7 +16,8 @@ import torch
 from torch import Tensor
 
 from ..engines.system import Block, Entry, Matrix, dense
-from ..foundation.tensors import join, readable, take
+from ..foundation.tensors import any_true, join, least_where, readable, take
+from ..foundation.transforms import is_constant
 from .product import kronecker, scale_loading, scale_variance
 
 
@@ -104,9 +105,10 @@ class Mixing(NamedTuple):
         """``(*batch, N)``: the output of each row of ``x``."""
         column = x[..., self.column].detach()
         index = column.long().clamp_(0, self.outputs - 1)
-        if readable(x) and not torch.equal(index.to(column.dtype), column):
+        is_stray = index.to(column.dtype) != column
+        if any_true(is_stray):
             raise ValueError(
-                f"x names the output {column[index != column][0].item()!r}. Outputs must be whole numbers from 0 to "
+                f"x names the output {least_where(is_stray, column)!r}. Outputs must be whole numbers from 0 to "
                 f"{self.outputs - 1}."
             )
         return index
@@ -168,7 +170,7 @@ def _is_always_zero(matrix: Matrix) -> bool:
 def _is_constant_zero(entry: Entry) -> bool:
     if not isinstance(entry, Tensor):
         return entry == 0
-    return not entry.requires_grad and readable(entry) and not entry.any()
+    return is_constant(entry) and readable(entry) and not any_true(entry)
 
 
 def _repeated(matrix: Matrix, count: int) -> Matrix:

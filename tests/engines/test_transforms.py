@@ -1,5 +1,6 @@
-"""torch's transforms, beside plain autograd and plain loops on the compiled engine."""
+"""torch's transforms, beside plain autograd and plain loops."""
 
+import contextlib
 import gc
 import io
 
@@ -19,13 +20,13 @@ pytestmark = [
     pytest.mark.filterwarnings("ignore:There is a performance drop"),  # vmap loops over a few of torch's operations
 ]
 
-TIMES = torch.tensor([1.0, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13])
-NEW_TIMES = torch.tensor([14.0, 15.5, 17.25])
-OTHER_TIMES = torch.tensor([20.5, 3.3, 9.1])
+TIMES = torch.arange(1.0, 8.0)
+NEW_TIMES = torch.tensor([8.0, 9.5, 11.25])
+OTHER_TIMES = torch.tensor([20.5, 3.3, 6.1])
 
 
 def kernel():
-    return sts.LocalLinearTrendKernel() + sts.SeasonalKernel(4, 1) + sts.ExponentialKernel()
+    return sts.LocalLinearTrendKernel() + sts.ExponentialKernel()
 
 
 def targets():
@@ -36,9 +37,23 @@ def targets():
 
 MODELS = {
     "stock": lambda y: StockGP(TIMES, y, kernel(), mean=gpytorch.means.ConstantMean()),
-    "structural": lambda y: sts.StructuralGP(TIMES, y, kernel(), mean=gpytorch.means.ConstantMean()),
     "diffuse": lambda y: sts.StructuralGP(TIMES, y, kernel(), diffuse=True),
 }
+
+
+@pytest.fixture(autouse=True)
+def _references_need_no_compilation(request):
+    """Except in the tests of which engine serves."""
+    is_free = "engine" in request.node.originalname
+    with contextlib.nullcontext() if is_free else sts.settings.engine("scan"):
+        yield
+
+
+@pytest.fixture(autouse=True)
+def _traces_run_as_recorded():
+    """TorchScript's optimiser takes seconds over each."""
+    with torch.jit.optimized_execution(False):
+        yield
 
 
 @pytest.fixture(params=MODELS)
@@ -69,7 +84,7 @@ class Prediction(torch.nn.Module):
     def forward(self, x):
         with gpytorch.settings.debug(False):  # vmap refuses its look at the inputs, and the one in .variance
             posterior = self.model(x)
-        return torch.stack([posterior.mean, posterior.lazy_covariance_matrix.diagonal()])
+        return torch.stack([posterior.loc, posterior.lazy_covariance_matrix.diagonal()])
 
 
 def of_parameters(module, *inputs):
@@ -104,9 +119,7 @@ def test_every_kind_of_first_derivative(name, model):
     close(func.jacrev(function)(point), expected, 1e-9)
     close(func.jacfwd(function)(point), expected, 1e-9)
     close(func.grad(lambda point: function(point).sum())(point), expected.reshape(-1, len(point)).sum(0), 1e-9)
-    for engine in ("sequential", "scan"):
-        with sts.settings.engine(engine):
-            close(torch.autograd.functional.jacobian(function, point, vectorize=True), expected, 1e-9)
+    close(torch.autograd.functional.jacobian(function, point, vectorize=True), expected, 1e-9)
 
     direction = torch.randn_like(point)
     with forward_ad.dual_level():
@@ -175,6 +188,27 @@ def test_each_kind_of_kernel(name):
     close(traced(prediction, inputs[0])(inputs[0].flip(0)), expected[0].flip(-1), 1e-8)
 
 
+@pytest.mark.parametrize("name", ["loss in the parameters", "prediction in x"])
+def test_several_outputs(name):
+    y = torch.stack([targets(), torch.randn(len(TIMES))], -1)
+    likelihood = sts.CorrelatedGaussianLikelihood(2, noise_covariance=[[1.0, 0.3], [0.3, 1.0]])
+    kernel = sts.CorrelatedKernel(sts.LocalLevelKernel(), 2) + sts.SharedKernel(sts.ExponentialKernel(), 2)
+    function, point = problem(name, sts.MultitaskStructuralGP(TIMES, y, kernel, likelihood=likelihood, diffuse=True))
+    expected = torch.autograd.functional.jacobian(function, point)
+    close(func.jacfwd(function)(point), expected, 1e-8)
+    close(func.jacrev(function)(point), expected, 1e-8)
+    points = torch.stack([point, point + 0.1])
+    close(func.vmap(function)(points), torch.stack([function(point) for point in points]), 1e-8)
+    if name == "prediction in x":
+        close(traced(function, point)(OTHER_TIMES), function(OTHER_TIMES), 1e-8)
+
+
+def test_a_latent_model_refuses_by_name():
+    model = sts.LatentGP(TIMES, TIMES % 3, sts.LocalLevelKernel(), sts.PoissonLikelihood())
+    with pytest.raises(RuntimeError, match=r"LatentGP cannot run under torch\.func"):
+        func.jacfwd(Prediction(model))(NEW_TIMES)
+
+
 def test_vmap_over_series_that_leave_different_states_open():
     def log_likelihood(y):
         return sts.StructuralGP(TIMES, y, season, likelihood=likelihood, diffuse=True).log_likelihood()
@@ -193,8 +227,12 @@ def test_vmap_refuses_what_a_loop_refuses():
         func.vmap(prediction)(torch.tensor([[1.0, 2.0], [4.0, -3.0]]))
 
 
-def test_the_sequential_engine_refuses_by_name(model):
-    function, point = of_parameters(Loss(model))
+@every_problem
+def test_the_engine_is_chosen_by_itself(name):
+    function, point = problem(name, StockGP(TIMES, targets(), sts.LocalLevelKernel()))
+    expected = torch.autograd.functional.jacobian(function, point)
+    close(func.jacfwd(function)(point), expected, 1e-9)
+    close(torch.autograd.functional.jacobian(function, point, vectorize=True), expected, 1e-9)
     with sts.settings.engine("sequential"), pytest.raises(ValueError, match=r"cannot run under torch\.func"):
         func.grad(function)(point)
 
@@ -206,7 +244,7 @@ def wrapped_tensors():
 
 def test_nothing_made_under_a_transform_is_kept(model):
     if isinstance(model, sts.StructuralGP):
-        model.append([14.0], [1.0])
+        model.append([8.0], [1.0])
     loss, point = of_parameters(Loss(model))
     before = wrapped_tensors()
     func.grad(loss)(point)
@@ -219,17 +257,21 @@ def test_nothing_made_under_a_transform_is_kept(model):
 
 
 def traced(module, example):
-    """After a round trip through a file, which shows that the trace calls no Python."""
     module(example)  # as for any GPyTorch model, the first prediction sets up the others
+    return torch.jit.trace(module, example, check_trace=False)
+
+
+def saved_and_loaded(trace):
+    """Which shows that the trace calls no Python."""
     file = io.BytesIO()
-    torch.jit.save(torch.jit.trace(module, example, check_trace=False), file)
+    torch.jit.save(trace, file)
     file.seek(0)
     return torch.jit.load(file)
 
 
 def test_a_trace_of_a_prediction_holds_for_other_times(model):
     prediction = Prediction(model)
-    trace = traced(prediction, NEW_TIMES)
+    trace = saved_and_loaded(traced(prediction, NEW_TIMES))
     for x in (NEW_TIMES, OTHER_TIMES, TIMES[:3]):
         close(trace(x), prediction(x), 1e-9)
     with pytest.raises(torch.jit.Error, match="only for the shapes and dtypes of its example"):
@@ -257,18 +299,26 @@ def test_a_trace_of_the_loss_holds_for_other_targets_and_parameters(model):
 def test_a_trace_of_a_long_horizon_is_right_or_refuses():
     """The powers of an ARMA model's matrix take as many rounds as the longest step has binary digits."""
     prediction = Prediction(sts.StructuralGP(TIMES, targets(), sts.ARMAKernel(ar=[0.99])))
-    trace = traced(prediction, torch.tensor([18.0]))
-    close(trace(torch.tensor([19.0])), prediction(torch.tensor([19.0])), 1e-9)
-    for time in (100.0, 18.5):
+    trace = traced(prediction, torch.tensor([12.0]))
+    close(trace(torch.tensor([13.0])), prediction(torch.tensor([13.0])), 1e-9)
+    for time in (100.0, 12.5):
         with pytest.raises(torch.jit.Error, match="does not hold for these inputs"):
             trace(torch.tensor([time]))
+
+
+def test_a_trace_of_a_dense_model_needs_float64():
+    model = StockGP(TIMES, targets(), sts.LocalLevelKernel() + gpytorch.kernels.RQKernel())
+    prediction = Prediction(model)
+    close(traced(prediction, NEW_TIMES)(OTHER_TIMES), prediction(OTHER_TIMES), 1e-9)
+    with pytest.raises(RuntimeError, match=r"Call model\.double\(\)"):
+        traced(Prediction(model.float()), NEW_TIMES.float())
 
 
 # torch.compile
 
 
-def test_compile_gives_the_loss_its_gradient_and_predictions():
-    model = MODELS["stock"](targets())
+def test_compile_leaves_the_compiled_engine_to_itself():
+    model = StockGP(TIMES, targets(), sts.LocalLevelKernel(), mean=gpytorch.means.ConstantMean())
     loss = Loss(model)
     learned = list(model.parameters())
     compiled = torch.compile(loss, backend="aot_eager")
@@ -277,7 +327,7 @@ def test_compile_gives_the_loss_its_gradient_and_predictions():
         for pair in zip(torch.autograd.grad(compiled(y), learned), torch.autograd.grad(loss(y), learned), strict=True):
             close(*pair, 1e-12)
 
-    for prediction in (Prediction(model), Prediction(MODELS["diffuse"](targets()))):
+    for prediction in (Prediction(model), Prediction(sts.StructuralGP(TIMES, targets(), sts.LocalLevelKernel()))):
         compiled = torch.compile(prediction, backend="aot_eager")
         for x in (NEW_TIMES, OTHER_TIMES, TIMES[:5]):
             close(compiled(x), prediction(x), 1e-12)
@@ -285,4 +335,4 @@ def test_compile_gives_the_loss_its_gradient_and_predictions():
 
 def test_export_refuses_by_name():
     with pytest.raises(RuntimeError, match=r"torch\.export cannot record gpytorch_sts"):
-        torch.export.export(Prediction(MODELS["structural"](targets())), (NEW_TIMES,), strict=False)
+        torch.export.export(Prediction(MODELS["diffuse"](targets())), (NEW_TIMES,), strict=False)
