@@ -9,11 +9,11 @@ from pathlib import Path
 from types import ModuleType
 
 import torch
-from bench import fits, jax_peers, measure, outputs, scaling, scan, starting, steps
+from bench import counts, fits, jax_peers, measure, outputs, scaling, scan, starting, steps
 
 # A part lists its ``RACES`` against peers, and its other ``MEASUREMENTS``, which print their own rows.
 # JAX comes last, because a process that has loaded it should not fork.
-PARTS = [fits, starting, steps, outputs, scan, scaling, jax_peers]
+PARTS = [fits, starting, steps, outputs, counts, scan, scaling, jax_peers]
 
 
 def measurements_of(part: ModuleType) -> dict[str, Callable[[], None]]:
