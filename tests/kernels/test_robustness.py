@@ -178,3 +178,10 @@ def test_the_mean_takes_its_own_kernel_along_and_ignores_labels():
     model = sts.StructuralGP(T, Y, sts.LocalLevelKernel(), mean=sts.InitialStateMean(own, [1.0, 0.0]))
     assert model.float().log_likelihood().dtype == own.dtype == torch.float32
     assert model.to("meta").mean_module(T.to("meta")).shape == T.shape and own.device.type == "meta"
+
+
+def test_tables_are_refused_by_the_memory_at_hand(monkeypatch):
+    times = torch.rand(40_000) * 40_000
+    monkeypatch.setattr("gpytorch_sts.foundation.limits._memory", lambda: 4e9)
+    with pytest.raises(ValueError, match=r"over the limit.*memory at hand"):
+        sts.StructuralGP(times, times.sin(), sts.DummySeasonalKernel(52))
