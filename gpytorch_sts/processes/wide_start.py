@@ -86,7 +86,7 @@ class Start(NamedTuple):
     def split(self) -> Split | None:
         """For a start without flat states. Only states that start independently are split; None if there are none."""
         sizes = list(self._ordinary_sizes().split(1, -1))
-        blocks = []
+        blocks: list[Block] = []
         states: list[int] = []
         information = []
         for block, is_at_risk in zip(self.system.blocks, self._at_risk(), strict=True):
