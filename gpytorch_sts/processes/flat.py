@@ -93,8 +93,9 @@ def _sizes_of_copies(term: Term, x: Tensor, step_variance: Tensor, observed: Ten
         count = counted.sum(-1, keepdim=True)
     else:
         loadings = term.mixing.loadings
-        information = (term.mixing.sums_by_output(precisions, x)[..., None] * loadings.square()).sum(-2)
-        count = (term.mixing.sums_by_output(counted.double(), x)[..., None] * (loadings != 0)).sum(-2)
+        index = term.mixing.output_of(x)
+        information = (term.mixing.sums_by_output(precisions, index)[..., None] * loadings.square()).sum(-2)
+        count = (term.mixing.sums_by_output(counted.double(), index)[..., None] * (loadings != 0)).sum(-2)
     return _positive(information / count.clamp_min(1), 1.0).rsqrt()
 
 

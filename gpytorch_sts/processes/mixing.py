@@ -117,9 +117,9 @@ class Mixing(NamedTuple):
         """``(*batch, R, N)``: the loading of each copy at each row."""
         return take(self.loadings.mT, self.output_of(x)[..., None, :])
 
-    def sums_by_output(self, values: Tensor, x: Tensor) -> Tensor:
-        """``(*batch, outputs)``: the sums of ``values (*batch, N)`` over the rows of each output."""
-        values, index = torch.broadcast_tensors(values, self.output_of(x))
+    def sums_by_output(self, values: Tensor, index: Tensor) -> Tensor:
+        """``(*batch, outputs)``: the sums of ``values (*batch, N)`` over the rows whose ``index`` is each output."""
+        values, index = torch.broadcast_tensors(values, index)
         return values.new_zeros(*values.shape[:-1], self.outputs).scatter_add(-1, index, values)
 
     def covariance(self, x1: Tensor, x2: Tensor, paired: bool) -> Tensor:

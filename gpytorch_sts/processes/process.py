@@ -197,11 +197,10 @@ class Process(NamedTuple):
 
     def at_outputs(self, x: Tensor, index: Tensor) -> Tensor:
         """``x``, with its rows naming the outputs ``index (N or 1,)``."""
-        columns = {mixing.column for mixing in self.mixings}
-        if not columns:
-            return x
-        names_output = torch.tensor([column in columns for column in range(x.shape[-1])], device=x.device)
-        return torch.where(names_output, index.to(x.dtype)[:, None], x)
+        rows = x.clone()
+        for column in {mixing.column for mixing in self.mixings}:
+            rows[..., column] = index
+        return rows
 
     def _map_mixings(self, function: Callable[[Mixing | None], Mixing | None]) -> "Process":
         return self._replace(terms=tuple(term._replace(mixing=function(term.mixing)) for term in self.terms))

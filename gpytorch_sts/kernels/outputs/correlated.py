@@ -77,7 +77,7 @@ class CorrelatedKernel(OutputKernel):
         ```
     """
 
-    covariance = _BetweenCopies()  # type: ignore[assignment]
+    covariance = _BetweenCopies()
     saved = ("locations",)
     _settable = ("locations",)
 
