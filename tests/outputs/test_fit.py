@@ -125,6 +125,15 @@ def test_a_lengthscale_in_space_is_learned_in_its_own_units():
     assert in_space.base_kernel.lengthscale.item() == pytest.approx(4e4, rel=0.15)
 
 
+def test_an_output_without_data_changes_no_estimate():
+    y = walks([[1.0, 0.5], [0.0, 1.0]])
+    padded = torch.nn.functional.pad(y, (0, 1), value=torch.nan)
+    stock = gpytorch.likelihoods.MultitaskGaussianLikelihood
+    expected = fitted(y, levels(2), likelihood=stock(2, has_task_noise=False))
+    result = fitted(padded, levels(3), likelihood=stock(3, has_task_noise=False))
+    assert result.log_likelihood == pytest.approx(expected.log_likelihood, abs=1e-4)
+
+
 def test_gpytorchs_likelihood_and_means_reach_the_same_maximum():
     y = walks([[1.0, 0.5], [0.0, 1.0]])
     stock = gpytorch.likelihoods.MultitaskGaussianLikelihood(2, rank=2, has_global_noise=False)

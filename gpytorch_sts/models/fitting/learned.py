@@ -11,7 +11,7 @@ from gpytorch.kernels import LinearKernel
 from torch import Tensor
 from torch.nn import Module
 
-from ...foundation.tensors import has_nan
+from ...foundation.tensors import has_nan, take
 from ...kernels.parameters import Parameter
 from ...kernels.starts.coordinates import Coordinate
 from ...kernels.starts.periodogram import Periodogram
@@ -86,8 +86,15 @@ def _held_by(model: Module) -> set[Tensor]:
 
 def _scales_of(data: Data) -> Scales:
     if data.several_outputs:
-        return Scales(data.times[..., None, :], data.y.mT, several_outputs=True)
+        return Scales(data.times[..., None, :], _with_stand_ins(data.y.mT), several_outputs=True)
     return Scales(data.times, data.y)
+
+
+def _with_stand_ins(outputs: Tensor) -> Tensor:
+    """Of ``outputs (*batch, T, N)``, one without data has no scale. It starts as the one with the most data does."""
+    counts = (~outputs.isnan()).sum(-1)
+    fullest = take(outputs, counts.argmax(-1, keepdim=True), -2)
+    return torch.where(counts[..., None] == 0, fullest, outputs)
 
 
 def _walk(
