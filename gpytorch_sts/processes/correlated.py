@@ -81,11 +81,12 @@ class Decorrelation(NamedTuple):
     def combined(self, process: Process, x: Tensor) -> tuple[Process, Tensor]:
         """The process with the combinations as further outputs, and the rows ``x`` naming those."""
         outputs = self.inverse.shape[-1]
-        within_group = torch.arange(outputs, device=x.device)
-        index = process.outputs + (outputs * self.patterns[:, None] + within_group).flatten()
-        if any_true(index.to(x.dtype).long() != index):
+        extended = process.with_combinations(self.inverse.flatten(-3, -2))
+        if x.is_floating_point() and extended.outputs > 1 / torch.finfo(x.dtype).eps:
             raise ValueError(f"There are too many patterns of missing outputs to count in {x.dtype}. Use float64.")
-        return process.with_combinations(self.inverse.flatten(-3, -2)), process.at_outputs(x, index)
+        of_first_pattern = process.outputs + torch.arange(outputs, device=x.device)
+        index = (outputs * self.patterns[:, None] + of_first_pattern).flatten()
+        return extended, process.at_outputs(x, index)
 
 
 def _patterns(observed: Tensor) -> tuple[Tensor, Tensor]:

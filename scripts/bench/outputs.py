@@ -62,14 +62,16 @@ def correlated_levels(outputs: int = 5) -> Race:
     kernel = sts.CorrelatedKernel(sts.LocalLevelKernel(), outputs, covariance=shocks)
     model = sts.MultitaskStructuralGP(times, values, kernel, diffuse=True)
     model.likelihood.noise_covariance = noise
-    step = stepper(model)
 
     peer = _CorrelatedLevels(values)
     peer.ssm.initialize_diffuse()
     parameters = np.linalg.cholesky([shocks, noise])[:, *np.tril_indices(outputs)].ravel()
 
     def ours() -> list[float]:
-        return [step(), kernel.base_kernel.raw_level_variance.grad.item()]
+        model.zero_grad()
+        log_likelihood = model.log_likelihood()
+        log_likelihood.backward()
+        return [log_likelihood.item(), kernel.base_kernel.raw_level_variance.grad.item()]
 
     def theirs() -> list[float]:
         """With the slope in the log of a factor on the shocks' covariance."""
