@@ -14,7 +14,7 @@ import numpy as np
 from .automatic_model import AutomaticModel
 from .family import Family
 from .inputs import inputs_of, require_known_effects
-from .latent import search_latent
+from .latent import search_latent, simplified
 from .members import Mixture, ahead_of
 from .options import Options
 from .outliers import review
@@ -73,8 +73,9 @@ class Job:
     def task(self, y: np.ndarray, distribution: str) -> Task:
         inputs = inputs_of(self.problem, y)
         family = self.family.reading(self.problem.regressors, inputs)
-        transforms = self._transforms() if distribution == "normal" else {}
-        return Task(family, inputs.x[: len(y)], y, transforms, distribution)
+        if distribution == "normal":
+            return Task(family, inputs.x[: len(y)], y, self._transforms())
+        return Task(simplified(family, y, distribution), inputs.x[: len(y)], y, {}, distribution)
 
     def _transforms(self) -> Candidates:
         asked = named(self.options.transform, self.y)

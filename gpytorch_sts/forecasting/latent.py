@@ -1,7 +1,8 @@
 """The family as the hidden signal behind counts, positive amounts, or events that happen or do not.
 
 The signal is the log of the mean, or the logit of the chance. A member's noise becomes the dispersion of the
-distribution. The common scale can no longer be integrated out, so it is one more coordinate of the search.
+distribution. The common scale can no longer be integrated out, so it is estimated roughly from the data, and the
+dispersion gets a coordinate of its own.
 """
 
 import math
@@ -30,8 +31,13 @@ _COEFFICIENT_VARIANCE = 1.0
 """A wider prior would let a stretch of zeros send the signal towards minus infinity."""
 _SWEEPS = 12
 """About how many passes of the filter one likelihood costs. The search makes up for it with fewer rounds."""
+_EVENTS_A_HARMONIC = 12
 _SCALE_OF_LOGITS = 1.0
-_LARGEST_SCALE = 1.0
+_SCALE_OF_A_CONSTANT = 0.01
+_LEAST_EXCESS = 0.2
+"""The share of the variance that the scale keeps where Poisson's noise seems to explain it all."""
+_LARGEST_SCALE = 0.5
+"""Of the signal. Lumpy demand belongs in the dispersion: the exponential of a rough signal has far too large a mean."""
 
 
 def rough_signal(y: np.ndarray, distribution: str) -> np.ndarray:
@@ -39,6 +45,15 @@ def rough_signal(y: np.ndarray, distribution: str) -> np.ndarray:
     if distribution == "binomial":
         return 4 * y - 2  # the tangent of the logit at one half
     return np.log(y if distribution == "gamma" else y + 0.5)
+
+
+def simplified(family: Family, y: np.ndarray, distribution: str) -> Family:
+    """The family with no more harmonics than the events can show, which makes rare counts several times as fast."""
+    events = np.nansum(y) if distribution != "gamma" else np.inf
+    if events >= _EVENTS_A_HARMONIC * family.states:
+        return family
+    most = 1 + int(events // _EVENTS_A_HARMONIC)
+    return family._replace(seasons=tuple(one._replace(harmonics=one.harmonics[:most]) for one in family.seasons))
 
 
 def _likelihood(distribution: str, dispersion: torch.Tensor) -> Likelihood:
@@ -74,7 +89,7 @@ class _Window(NamedTuple):
     known: np.ndarray
     offset: float
     scale: float
-    """The centre of the common scale's prior."""
+    """The common scale of the variances."""
     profile: Ratios | None
 
 
@@ -90,10 +105,10 @@ def _typical_scale(values: np.ndarray, distribution: str) -> float:
     if distribution == "binomial":
         return _SCALE_OF_LOGITS
     if len(values) < 2 or np.ptp(values) == 0:
-        return 0.01
+        return _SCALE_OF_A_CONSTANT
     relative_variance = np.mean(np.diff(values) ** 2) / (2 * values.mean() ** 2)
     of_poisson = 0.0 if distribution == "gamma" else 1 / values.mean()
-    return min(max(relative_variance - of_poisson, 0.2 * relative_variance), _LARGEST_SCALE)
+    return max(relative_variance - of_poisson, _LEAST_EXCESS * relative_variance)
 
 
 def _window(task: Task) -> _Window:
@@ -116,7 +131,9 @@ def _prior(family: Family) -> priors.Prior:
 
 def _parameters(family: Family, points: np.ndarray, scale: np.ndarray | float) -> Parameters:
     ratios = ratios_at(_prior(family), points)
-    parameters = scaled(family.parameters(ratios), scale * ratios["scale"])
+    relative = family.parameters(ratios)
+    parameters = scaled(relative, np.minimum(scale, _LARGEST_SCALE))
+    parameters["noise.variance"] = relative["noise.variance"] * ratios["dispersion"] * scale
     parameters["trend.initial_level_variance"] = np.full(points.shape[:-1], _LEVEL_VARIANCE)
     parameters["regression.variance"] = np.full(points.shape[:-1], _COEFFICIENT_VARIANCE)
     return parameters

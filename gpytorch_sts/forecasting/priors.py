@@ -47,16 +47,23 @@ HOLIDAYS = {
 }
 
 
-_BEHIND_COUNTS = {"noise over walk": 1.0, "slope variance": -2.0, "drift variance": -2.0, "season 0 variance": -3.0}
+_BEHIND_COUNTS = {
+    "noise over walk": 2.0,
+    "slope variance": -5.0,
+    "drift variance": -5.0,
+    "autoregressive variance": -2.0,
+    "season 0 variance": -3.5,
+    "season 0 walk": -3.0,
+}
 """What is added to the centres for steps longer than a day. Small counts are mostly noise. Chosen on car parts."""
-_SCALE = (0.0, 1.5)
+_DISPERSION = (0.0, 1.0)
 
 
 def behind_counts(prior: Prior, is_slow: bool) -> Prior:
-    """The prior for a hidden signal. Its common scale is relative to a rough estimate from the data."""
+    """The prior for a hidden signal, with a factor for the dispersion."""
     shifts = _BEHIND_COUNTS if is_slow else {}
     shifted = {name: (centre + shifts.get(name, 0.0), spread) for name, (centre, spread) in prior.items()}
-    return {"scale": _SCALE, **shifted}
+    return {"dispersion": _DISPERSION, **shifted}
 
 
 def _between(rows: dict[str, tuple[float, float, float]], cycle: float) -> Prior:

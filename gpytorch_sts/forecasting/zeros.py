@@ -15,6 +15,10 @@ _COINCIDENCE = 0.02
 _COINCIDENCE_OF_A_SPELL = 1e-4
 """Likewise for a run of zeros. It is far lower, since slow stretches make long runs more common than luck does."""
 _SHORTEST_SPELL = 4
+_MOST_ZEROS_BETWEEN_SPELLS = 0.2
+"""With a larger share, the series is intermittent, and long runs are a part of that."""
+_FEWEST_ABOVE_ZERO = 8
+"""Fewer values than this show neither a habit of being above zero, nor how large they are by themselves."""
 _SMALL_COUNT = 10.0
 """Up to this mean, counts are too coarse for a normal distribution under any transform."""
 _FEWEST_COUNTS = 6
@@ -102,8 +106,9 @@ def spells_of_zeros(y: np.ndarray) -> np.ndarray:
     set_aside = lengths.cumsum()
     usual_rate = (is_zero.sum() - set_aside + 1) / (len(rows) - set_aside + 2)
     is_too_long = (usual_rate**lengths * len(rows) < _COINCIDENCE_OF_A_SPELL) & (lengths >= _SHORTEST_SPELL)
+    is_too_long &= usual_rate < _MOST_ZEROS_BETWEEN_SPELLS
     in_spell = np.zeros(len(y), bool)
-    if is_too_long.any() and not is_zero.all():
+    if is_too_long.any() and np.count_nonzero(~is_zero) >= _FEWEST_ABOVE_ZERO:
         for start, stop in runs[: np.flatnonzero(is_too_long)[-1] + 1]:
             in_spell[rows[start:stop]] = True
     return in_spell
@@ -118,8 +123,11 @@ def _zeros_stand_apart(values: np.ndarray) -> bool:
     others = len(values) - zeros
     if not others or zeros < max(_FEWEST_ZEROS, _FREQUENT_ZEROS * len(values)):
         return False
+    if not _are_whole(values):
+        return True
     next_to_zero = np.count_nonzero(values <= _NEXT_TO_ZERO) - zeros
-    return not _are_whole(values) or next_to_zero < _GAP_ABOVE_ZERO * min(zeros, others)
+    can_stand_alone = others >= _FEWEST_ABOVE_ZERO or values.mean() > _SMALL_COUNT
+    return can_stand_alone and next_to_zero < _GAP_ABOVE_ZERO * min(zeros, others)
 
 
 def _are_small_counts(y: np.ndarray, family: Family) -> bool:
