@@ -9,6 +9,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+import scipy.special
 import torch
 
 from ..likelihoods.binomial import Binomial
@@ -22,7 +23,7 @@ from . import priors
 from .batches import in_batches, observe, padded_targets
 from .family import Family, Parameters, dimension_of, ratios_at, scaled
 from .profile import Ratios, profile_of, profile_ratios
-from .sampling import FIRST_POINTS, Sample, explore, thinned
+from .sampling import FIRST_POINTS, IMPOSSIBLE, LogLikelihood, Sample, explore, thinned
 from .search import Average, Task, latest_rows, members_for, rounds_for, trust_in, window_inputs
 from .transforms import LOG, LOGIT
 
@@ -30,8 +31,11 @@ _LEVEL_VARIANCE = 4.0
 _COEFFICIENT_VARIANCE = 1.0
 """A wider prior would let a stretch of zeros send the signal towards minus infinity."""
 _SWEEPS = 12
-"""About how many passes of the filter one likelihood costs. The search makes up for it with fewer rounds."""
+"""About how many passes of the filter one likelihood costs."""
+_MOST_WORK_FOR_LAPLACE = 15_000
+"""Rows × states². Beyond this, sweeps for every member would take seconds."""
 _EVENTS_A_HARMONIC = 12
+"""With fewer, the error of a harmonic's amplitude would be over 40% of the mean."""
 _SCALE_OF_LOGITS = 1.0
 _SCALE_OF_A_CONSTANT = 0.01
 _LEAST_EXCESS = 0.2
@@ -157,23 +161,77 @@ def _average(window: _Window, sample: Sample) -> Average:
     )
 
 
-def _search_batch(windows: list[_Window]) -> list[Average]:
-    """Laplace's method weighs the members, since it takes half the sweeps. Those that are kept get the better one."""
-    first = windows[0]
-    family = first.task.family
-    y = np.stack([window.y for window in windows])[:, None]
-    known = np.stack([window.known for window in windows])[:, None]
-    scales = np.array([window.scale for window in windows])[:, None]
+class _Batch(NamedTuple):
+    """Windows that share all but their values, which are `(series, 1, rows)`."""
+
+    first: _Window
+    y: np.ndarray
+    known: np.ndarray
+    scales: np.ndarray
+    """`(series, 1)`"""
+
+    def laplace(self, series: list[int], points: np.ndarray) -> Approximation:
+        first = self.first
+        parameters = _parameters(first.task.family, points, self.scales[series])
+        y = self.y[series]
+        known = self.known[series]
+        return approximated(first.family, parameters, first.x, y, known, first.task.distribution, "laplace")
+
+
+def _by_laplace(batch: _Batch) -> LogLikelihood:
+    """Laplace's method takes half the sweeps of the variational one, which the members that are kept then get."""
 
     def log_likelihood(series: list[int], points: np.ndarray) -> np.ndarray:
-        parameters = _parameters(family, points, scales[series])
-        arguments = (first.family, parameters, first.x, y[series], known[series], first.task.distribution)
-        evidence = approximated(*arguments, method="laplace").evidence()
-        values = trust_in(family) * evidence.log_likelihood.numpy()
-        return np.where(evidence.converged.numpy() & np.isfinite(values), values, -1e300)[..., None]
+        evidence = batch.laplace(series, points).evidence()
+        return np.where(evidence.converged.numpy(), evidence.log_likelihood.numpy(), np.nan)
 
-    rounds = rounds_for(first.family, _SWEEPS * len(first.x))
-    return list(map(_average, windows, explore(log_likelihood, len(windows), dimension_of(_prior(family)), rounds)))
+    return log_likelihood
+
+
+def _by_working_values(batch: _Batch) -> LogLikelihood:
+    """One pass of the filter for each member, in the place of a dozen sweeps (Breslow and Clayton, 1993).
+
+    The prior's central member gives a signal f with the mean m. About it, f + (y − m) / (dm / df) is nearly the signal
+    plus a noise, whose variance is the distribution's over (dm / df)². Those working values are taken as normal.
+    """
+    first = batch.first
+    distribution = first.task.distribution
+    everyone = list(range(len(batch.y)))
+    centre = np.zeros((len(everyone), 1, dimension_of(_prior(first.task.family))))
+    signal = batch.laplace(everyone, centre).sweep.mean.numpy()
+    mean = scipy.special.expit(signal) if distribution == "binomial" else np.exp(signal)
+    slope = mean * (1 - mean) if distribution == "binomial" else mean
+    working = signal + (batch.y - mean) / slope - batch.known
+    of_counting = np.zeros_like(slope) if distribution == "gamma" else 1 / slope
+    has_dispersion = distribution in ("gamma", "negative binomial")
+
+    def log_likelihood(series: list[int], points: np.ndarray) -> np.ndarray:
+        parameters = _parameters(first.task.family, points, batch.scales[series])
+        noise = of_counting[series] + has_dispersion * parameters["noise.variance"][..., None]
+        observed = observe(first.family, parameters, first.x, working[series])
+        return observed.with_observations(noise=torch.from_numpy(noise)).density().log_likelihood.numpy()
+
+    return log_likelihood
+
+
+def _search_batch(windows: list[_Window]) -> list[Average]:
+    first = windows[0]
+    family = first.task.family
+    batch = _Batch(
+        first,
+        y=np.stack([window.y for window in windows])[:, None],
+        known=np.stack([window.known for window in windows])[:, None],
+        scales=np.array([window.scale for window in windows])[:, None],
+    )
+    is_small = len(first.x) * first.family.states**2 <= _MOST_WORK_FOR_LAPLACE
+    log_likelihood = _by_laplace(batch) if is_small else _by_working_values(batch)
+
+    def tempered(series: list[int], points: np.ndarray) -> np.ndarray:
+        values = trust_in(family) * log_likelihood(series, points)
+        return np.where(np.isfinite(values), values, IMPOSSIBLE)[..., None]
+
+    samples = explore(tempered, len(windows), dimension_of(_prior(family)), rounds_for(first.family, len(first.x)))
+    return list(map(_average, windows, samples))
 
 
 def search_latent(tasks: list[Task]) -> list[Average]:

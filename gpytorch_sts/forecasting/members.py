@@ -157,8 +157,9 @@ class Mixture:
         member_of_path = rng.choice(len(weights), count, p=weights)
         paths = np.empty((count, len(x)))
         marginals = []
+        at_the_end = self.members(slice(None)).condensed()
         for member in range(len(weights)):
-            ahead = self.members(slice(member, member + 1)).condensed().at(x)
+            ahead = at_the_end.select(slice(member, member + 1)).at(x)
             moments = ahead.moments()
             noise = self.noise[member] if self.is_normal else 0.0
             mean = moments.mean.numpy().ravel()

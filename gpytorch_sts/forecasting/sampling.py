@@ -16,6 +16,8 @@ FIRST_POINTS = 128
 """Drawn from the prior. Sobol points are evenly spread only in powers of two."""
 LATER_POINTS = 64
 """Drawn in each later round."""
+IMPOSSIBLE = -1e300
+"""The log-likelihood of a point that has none. It is finite, so that differences are too."""
 _ENOUGH = 16.0
 """Effective points. The error of a weighted mean is then a quarter of the spread between the points."""
 _FLATTENINGS = 0.7 ** np.arange(60)

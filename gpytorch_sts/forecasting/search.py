@@ -9,7 +9,7 @@ import torch
 from .batches import in_batches, observe, padded_inputs, padded_targets
 from .family import Family, Parameters, dimension_of, ratios_at, scaled
 from .profile import Ratios, profile_of, profile_ratios
-from .sampling import FIRST_POINTS, Sample, explore, normalised, thinned
+from .sampling import FIRST_POINTS, IMPOSSIBLE, Sample, explore, normalised, thinned
 from .seasons import SMOOTH_HARMONICS
 from .transforms import Candidates, Transform
 
@@ -190,7 +190,7 @@ def _search_batch(windows: list[_Window]) -> list[Average]:
         for number, values in zip(series, scale, strict=True):
             scales[number].append(values)
         deviance = density.logdet.numpy()[..., None] + freedom[series] * np.log(scale)
-        return np.nan_to_num(-0.5 * trust_in(first.family) * deviance, nan=-1e300)
+        return np.nan_to_num(-0.5 * trust_in(first.family) * deviance, nan=IMPOSSIBLE)
 
     samples = explore(log_likelihood, len(windows), dimension_of(prior), rounds_for(first.family, len(first.x)))
     return list(map(_average, windows, samples, map(np.concatenate, scales)))

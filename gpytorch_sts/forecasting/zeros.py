@@ -140,7 +140,8 @@ def _are_small_counts(y: np.ndarray, family: Family) -> bool:
         seasonal = y[lag:] - y[:-lag]
         differences.append(seasonal[~np.isnan(seasonal)])
     variance = min(np.mean(one**2) / 2 for one in differences if len(one) >= _FEWEST_COUNTS - 1)
-    return variance >= _LEAST_DISPERSION * values.mean() or (np.mean(values == 0) > 0.5 and variance > 0)
+    is_mostly_zero = np.count_nonzero(values) < len(values) / 2
+    return variance >= _LEAST_DISPERSION * values.mean() or (is_mostly_zero and variance > 0)
 
 
 def require_support(y: np.ndarray, options: Options) -> None:
@@ -171,7 +172,9 @@ def _distribution(y: np.ndarray, family: Family, options: Options) -> tuple[str,
         return "normal", False
     if _zeros_stand_apart(values):
         return "normal", True
-    return ("negative binomial" if _are_small_counts(y, family) else "normal"), False
+    if not _are_small_counts(y, family):
+        return "normal", False
+    return "negative binomial", False
 
 
 def kind_of(problem: Problem, family: Family, options: Options) -> Kind:
