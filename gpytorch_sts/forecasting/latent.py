@@ -23,7 +23,7 @@ from . import priors
 from .batches import in_batches, observe, padded_targets
 from .family import Family, Parameters, dimension_of, ratios_at, scaled
 from .profile import Ratios, profile_of, profile_ratios
-from .sampling import FIRST_POINTS, IMPOSSIBLE, LogLikelihood, Sample, explore, thinned
+from .sampling import FIRST_POINTS, IMPOSSIBLE, Sample, explore, thinned
 from .search import Average, Task, latest_rows, members_for, rounds_for, trust_in, window_inputs
 from .transforms import LOG, LOGIT
 
@@ -31,9 +31,7 @@ _LEVEL_VARIANCE = 4.0
 _COEFFICIENT_VARIANCE = 1.0
 """A wider prior would let a stretch of zeros send the signal towards minus infinity."""
 _SWEEPS = 12
-"""About how many passes of the filter one likelihood costs."""
-_MOST_WORK_FOR_LAPLACE = 15_000
-"""Rows × states². Beyond this, sweeps for every member would take seconds."""
+"""About how many passes of the filter the sites of one member cost."""
 _EVENTS_A_HARMONIC = 12
 """With fewer, the error of a harmonic's amplitude would be over 40% of the mean."""
 _SCALE_OF_LOGITS = 1.0
@@ -161,77 +159,44 @@ def _average(window: _Window, sample: Sample) -> Average:
     )
 
 
-class _Batch(NamedTuple):
-    """Windows that share all but their values, which are `(series, 1, rows)`."""
+def _working_values(windows: list[_Window]) -> tuple[np.ndarray, np.ndarray]:
+    """Stand-ins for the values that are nearly normal, and their variances before any dispersion: `(series, 1, rows)`.
 
-    first: _Window
-    y: np.ndarray
-    known: np.ndarray
-    scales: np.ndarray
-    """`(series, 1)`"""
-
-    def laplace(self, series: list[int], points: np.ndarray) -> Approximation:
-        first = self.first
-        parameters = _parameters(first.task.family, points, self.scales[series])
-        y = self.y[series]
-        known = self.known[series]
-        return approximated(first.family, parameters, first.x, y, known, first.task.distribution, "laplace")
-
-
-def _by_laplace(batch: _Batch) -> LogLikelihood:
-    """Laplace's method takes half the sweeps of the variational one, which the members that are kept then get."""
-
-    def log_likelihood(series: list[int], points: np.ndarray) -> np.ndarray:
-        evidence = batch.laplace(series, points).evidence()
-        return np.where(evidence.converged.numpy(), evidence.log_likelihood.numpy(), np.nan)
-
-    return log_likelihood
-
-
-def _by_working_values(batch: _Batch) -> LogLikelihood:
-    """One pass of the filter for each member, in the place of a dozen sweeps (Breslow and Clayton, 1993).
-
-    The prior's central member gives a signal f with the mean m. About it, f + (y − m) / (dm / df) is nearly the signal
-    plus a noise, whose variance is the distribution's over (dm / df)². Those working values are taken as normal.
+    The prior's central member gives a signal f with the mean m. About it, f + (y − m) / (dm / df) is the signal plus a
+    noise, whose variance is the distribution's over (dm / df)² (Breslow and Clayton, 1993).
     """
-    first = batch.first
+    first = windows[0]
     distribution = first.task.distribution
-    everyone = list(range(len(batch.y)))
-    centre = np.zeros((len(everyone), 1, dimension_of(_prior(first.task.family))))
-    signal = batch.laplace(everyone, centre).sweep.mean.numpy()
+    y = np.stack([window.y for window in windows])[:, None]
+    known = np.stack([window.known for window in windows])[:, None]
+    scales = np.array([window.scale for window in windows])[:, None]
+    centre = np.zeros((len(windows), 1, dimension_of(_prior(first.task.family))))
+    central_member = _parameters(first.task.family, centre, scales)
+    signal = approximated(first.family, central_member, first.x, y, known, distribution, "laplace").sweep.mean.numpy()
+
     mean = scipy.special.expit(signal) if distribution == "binomial" else np.exp(signal)
     slope = mean * (1 - mean) if distribution == "binomial" else mean
-    working = signal + (batch.y - mean) / slope - batch.known
-    of_counting = np.zeros_like(slope) if distribution == "gamma" else 1 / slope
-    has_dispersion = distribution in ("gamma", "negative binomial")
-
-    def log_likelihood(series: list[int], points: np.ndarray) -> np.ndarray:
-        parameters = _parameters(first.task.family, points, batch.scales[series])
-        noise = of_counting[series] + has_dispersion * parameters["noise.variance"][..., None]
-        observed = observe(first.family, parameters, first.x, working[series])
-        return observed.with_observations(noise=torch.from_numpy(noise)).density().log_likelihood.numpy()
-
-    return log_likelihood
+    variance = np.zeros_like(slope) if distribution == "gamma" else 1 / slope
+    return signal + (y - mean) / slope - known, variance
 
 
 def _search_batch(windows: list[_Window]) -> list[Average]:
+    """Working values cost each member one pass of the filter. Only those that are kept get sweeps of their own."""
     first = windows[0]
     family = first.task.family
-    batch = _Batch(
-        first,
-        y=np.stack([window.y for window in windows])[:, None],
-        known=np.stack([window.known for window in windows])[:, None],
-        scales=np.array([window.scale for window in windows])[:, None],
-    )
-    is_small = len(first.x) * first.family.states**2 <= _MOST_WORK_FOR_LAPLACE
-    log_likelihood = _by_laplace(batch) if is_small else _by_working_values(batch)
+    working, variances = _working_values(windows)
+    scales = np.array([window.scale for window in windows])[:, None]
+    has_dispersion = first.task.distribution in ("gamma", "negative binomial")
 
-    def tempered(series: list[int], points: np.ndarray) -> np.ndarray:
-        values = trust_in(family) * log_likelihood(series, points)
-        return np.where(np.isfinite(values), values, IMPOSSIBLE)[..., None]
+    def log_likelihood(series: list[int], points: np.ndarray) -> np.ndarray:
+        parameters = _parameters(family, points, scales[series])
+        noise = variances[series] + has_dispersion * parameters["noise.variance"][..., None]
+        observed = observe(first.family, parameters, first.x, working[series])
+        density = observed.with_observations(noise=torch.from_numpy(noise)).density()
+        return np.nan_to_num(trust_in(family) * density.log_likelihood.numpy(), nan=IMPOSSIBLE)[..., None]
 
-    samples = explore(tempered, len(windows), dimension_of(_prior(family)), rounds_for(first.family, len(first.x)))
-    return list(map(_average, windows, samples))
+    rounds = rounds_for(first.family, len(first.x))
+    return list(map(_average, windows, explore(log_likelihood, len(windows), dimension_of(_prior(family)), rounds)))
 
 
 def search_latent(tasks: list[Task]) -> list[Average]:
@@ -240,5 +205,5 @@ def search_latent(tasks: list[Task]) -> list[Average]:
         _search_batch,
         [_window(task) for task in tasks],
         key=lambda window: (window.task.family, window.family, window.task.distribution, window.x.tobytes()),
-        rows=lambda window: _SWEEPS * FIRST_POINTS * len(window.x),
+        rows=lambda window: FIRST_POINTS * len(window.x),
     )

@@ -48,11 +48,11 @@ HOLIDAYS = {
 
 
 _BEHIND_COUNTS = {
-    "noise over walk": 2.0,
+    "noise over walk": 3.0,
     "slope variance": -5.0,
     "drift variance": -5.0,
-    "autoregressive variance": -2.0,
-    "season 0 variance": -3.5,
+    "autoregressive variance": -3.0,
+    "season 0 variance": -4.5,
     "season 0 walk": -3.0,
 }
 """What is added to the centres for steps longer than a day. Small counts are mostly noise. Chosen on car parts."""
