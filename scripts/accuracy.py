@@ -174,7 +174,7 @@ def score_holidays(name: str, folder: Path) -> str:
     (series,) = read(name, folder)
     errors = []
     for holidays in (None, "ES"):
-        table = from_origins(series, len(series) // 2, 28, 2 * ORIGINS, holidays=holidays)
+        table = from_origins(series, len(series) // 2, 28, ORIGINS, holidays=holidays)
         errors.append((table["y"] - table["mean"]).abs().mean())
     return f"mean absolute error {errors[0]:,.0f} without holidays and {errors[1]:,.0f} with them"
 

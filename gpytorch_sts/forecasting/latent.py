@@ -30,6 +30,10 @@ from .transforms import LOG, LOGIT
 _LEVEL_VARIANCE = 4.0
 _COEFFICIENT_VARIANCE = 1.0
 """A wider prior would let a stretch of zeros send the signal towards minus infinity."""
+_STRONG_SEASON = {"season 0 variance": 2.0, "dispersion": -1.0}
+_MOVING_LEVEL = {"noise over walk": -2.0, "dispersion": -1.0}
+_PILOTS: tuple[dict[str, float], ...] = ({}, _STRONG_SEASON, _MOVING_LEVEL, _STRONG_SEASON | _MOVING_LEVEL)
+"""Members, by their coordinates other than zero."""
 _SWEEPS = 12
 """About how many passes of the filter the sites of one member cost."""
 _EVENTS_A_HARMONIC = 12
@@ -159,20 +163,27 @@ def _average(window: _Window, sample: Sample) -> Average:
     )
 
 
+def _pilot_points(prior: priors.Prior) -> np.ndarray:
+    names = [name for name, (_, spread) in prior.items() if spread > 0]
+    return np.array([[pilot.get(name, 0.0) for name in names] for pilot in _PILOTS])
+
+
 def _working_values(windows: list[_Window]) -> tuple[np.ndarray, np.ndarray]:
     """Stand-ins for the values that are nearly normal, and their variances before any dispersion: `(series, 1, rows)`.
 
-    The prior's central member gives a signal f with the mean m. About it, f + (y − m) / (dm / df) is the signal plus a
-    noise, whose variance is the distribution's over (dm / df)² (Breslow and Clayton, 1993).
+    The likeliest of a few pilot members gives a signal f with the mean m. About it, f + (y − m) / (dm / df) is the
+    signal plus a noise, whose variance is the distribution's over (dm / df)² (Breslow and Clayton, 1993).
     """
     first = windows[0]
     distribution = first.task.distribution
     y = np.stack([window.y for window in windows])[:, None]
     known = np.stack([window.known for window in windows])[:, None]
     scales = np.array([window.scale for window in windows])[:, None]
-    centre = np.zeros((len(windows), 1, dimension_of(_prior(first.task.family))))
-    central_member = _parameters(first.task.family, centre, scales)
-    signal = approximated(first.family, central_member, first.x, y, known, distribution, "laplace").sweep.mean.numpy()
+    points = np.stack([_pilot_points(_prior(first.task.family))] * len(windows))
+    pilots = _parameters(first.task.family, points, scales)
+    approximation = approximated(first.family, pilots, first.x, y, known, distribution, "laplace")
+    best = np.nan_to_num(approximation.evidence().log_likelihood.numpy(), nan=IMPOSSIBLE).argmax(1)
+    signal = np.take_along_axis(approximation.sweep.mean.numpy(), best[:, None, None], 1)
 
     mean = scipy.special.expit(signal) if distribution == "binomial" else np.exp(signal)
     slope = mean * (1 - mean) if distribution == "binomial" else mean

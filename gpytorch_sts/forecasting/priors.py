@@ -56,7 +56,7 @@ _BEHIND_COUNTS = {
     "season 0 walk": -3.0,
 }
 """What is added to the centres for steps longer than a day. Small counts are mostly noise. Chosen on car parts."""
-_DISPERSION = (0.0, 1.0)
+_DISPERSION = (0.0, 1.4)
 
 
 def behind_counts(prior: Prior, is_slow: bool) -> Prior:

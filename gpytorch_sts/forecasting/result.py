@@ -175,7 +175,6 @@ class Forecast(Saved):
         rng = np.random.default_rng(whole_number(seed, "seed", 0))
         return pd.DataFrame(self._model.samples(count, rng).T, future.copy(deep=True), copy=False)
 
-    @on_the_cpu()
     def update(
         self, y: Any, horizon: Any = None, *, regressors: Any = None, future_regressors: Any = None
     ) -> "Forecast":
@@ -195,10 +194,11 @@ class Forecast(Saved):
             The new forecast. This one stays as it is.
         """
         problem = self._problem.extended(y, horizon, regressors, future_regressors)
-        if isinstance(self._model, GivenModel):
-            result = Forecast(given.updated(self._model, problem))
-        else:
-            result = Forecast(automatic.updated(self._model, problem))
+        with on_the_cpu():
+            if isinstance(self._model, GivenModel):
+                result = Forecast(given.updated(self._model, problem))
+            else:
+                result = Forecast(automatic.updated(self._model, problem))
         for message in result.warnings:
             warn(message)
         return result

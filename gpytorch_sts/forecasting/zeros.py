@@ -25,6 +25,8 @@ _FEWEST_COUNTS = 6
 """Fewer whole numbers than this do not show whether they are counts."""
 _LEAST_DISPERSION = 0.4
 """Counts have a variance of at least their mean. Whole numbers far steadier than that are something else."""
+_FEWEST_ONES = 20
+"""Counts would seldom have this many ones without a two."""
 _FREQUENT_ZEROS = 0.05
 _FEWEST_ZEROS = 3
 """Zeros are modelled apart if they are both this share and this many. Rarer ones are values, or outliers."""
@@ -174,7 +176,8 @@ def _distribution(y: np.ndarray, family: Family, options: Options) -> tuple[str,
         return "normal", True
     if not _are_small_counts(y, family):
         return "normal", False
-    return "negative binomial", False
+    is_yes_or_no = values.max() == 1 and values.sum() >= _FEWEST_ONES
+    return ("binomial" if is_yes_or_no else "negative binomial"), False
 
 
 def kind_of(problem: Problem, family: Family, options: Options) -> Kind:
