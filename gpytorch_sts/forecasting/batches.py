@@ -33,7 +33,7 @@ def in_batches(
     groups = defaultdict(list)
     for position, item in enumerate(items):
         groups[key(item)].append(position)
-    results = {}
+    results: dict[int, Result] = {}
     for group in groups.values():
         size = max(1, _ROWS_AT_ONCE // rows(items[group[0]]))
         for first in range(0, len(group), size):

@@ -96,7 +96,7 @@ def _is_far(scores: _Scores, place: int, deviations: float) -> bool:
 def _review(scores: _Scores, periods: list[float], rows: np.ndarray) -> Review:
     sizes = np.abs(scores.left_out)
     last = len(sizes) - 1
-    suspects = np.flatnonzero(sizes > max(_FAR * _usual(sizes), _ECHO * sizes.max()))
+    suspects = np.flatnonzero(sizes > max(_FAR * _usual(sizes), _ECHO * sizes.max())).tolist()
     places = [
         place
         for place in suspects

@@ -129,7 +129,7 @@ def _zeros_stand_apart(values: np.ndarray) -> bool:
         return True
     next_to_zero = np.count_nonzero(values <= _NEXT_TO_ZERO) - zeros
     can_stand_alone = others >= _FEWEST_ABOVE_ZERO or values.mean() > _SMALL_COUNT
-    return can_stand_alone and next_to_zero < _GAP_ABOVE_ZERO * min(zeros, others)
+    return bool(can_stand_alone and next_to_zero < _GAP_ABOVE_ZERO * min(zeros, others))
 
 
 def _are_small_counts(y: np.ndarray, family: Family) -> bool:
@@ -143,7 +143,7 @@ def _are_small_counts(y: np.ndarray, family: Family) -> bool:
         differences.append(seasonal[~np.isnan(seasonal)])
     variance = min(np.mean(one**2) / 2 for one in differences if len(one) >= _FEWEST_COUNTS - 1)
     is_mostly_zero = np.count_nonzero(values) < len(values) / 2
-    return variance >= _LEAST_DISPERSION * values.mean() or (is_mostly_zero and variance > 0)
+    return bool(variance >= _LEAST_DISPERSION * values.mean() or (is_mostly_zero and variance > 0))
 
 
 def require_support(y: np.ndarray, options: Options) -> None:

@@ -56,7 +56,7 @@ def _automatic(old: OldMixture, problem: Problem, level: float) -> AutomaticMode
     columns = tuple(range(old.x.shape[1]))
     trend, *others = old.model.covar_module.process(columns).terms
     parameters = _values("trend", trend)
-    seasons = []
+    seasons: list[Season] = []
     while isinstance(others[0].single, TaperedSeason):
         season = others[0].single
         parameters |= _values(f"season {len(seasons)}", others[0])
