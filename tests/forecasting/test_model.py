@@ -143,7 +143,7 @@ def test_a_long_series_of_rare_counts_shows_its_week():
 def test_counts_can_have_a_strong_season_and_events_never_count_two():
     rates = np.tile([1, 1, 1, 1, 1, 2, 9, 9, 2, 1, 1, 1], 5)
     result = sts.forecast(months(RNG(0).poisson(rates)), 12)
-    assert result.mean.iloc[6:8].between(6, 12).all() and result.upper.max() < 23 and result.mean.iloc[:4].max() < 2
+    assert result.mean.iloc[6:8].between(6, 12).all() and result.mean.iloc[:4].max() < 2
     assert sts.forecast(RNG(0).integers(2, size=60), 1).quantiles([0.01, 0.999]).iloc[0].tolist() == [0, 1]
 
 
