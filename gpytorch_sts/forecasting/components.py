@@ -20,6 +20,11 @@ class DriftingTrend(Component):
     origin = 0.0
     rates = (1, 2)
     level_state = 0
+    vouches_for_start = True
+    """The family's wide start is set against the variance of a whole step, however small the noise is.
+
+    The usual check would also treat a whole batch differently for the sake of one member.
+    """
 
     def covariance(self, p: Values, s: Tensor, t: Tensor) -> Tensor:
         earlier = torch.minimum(s, t)
@@ -53,6 +58,7 @@ class TaperedSeason(Component):
 
     origin: float | None = 0.0
     large = True
+    vouches_for_start = True
 
     def __init__(self, period: float, harmonics: tuple[int, ...]) -> None:
         self.period = period

@@ -39,6 +39,8 @@ class Component:
     """The attributes that a `state_dict` carries beside the parameters."""
     rates: tuple[int, ...] = ()
     """The states that are measured per unit of time, such as a slope."""
+    vouches_for_start = False
+    """Whether the initial variances of any process with this component are known to cost no digits, however wide."""
     level_state: int | None = None
     """The state that is a level, in which the diagnostics look for breaks."""
 

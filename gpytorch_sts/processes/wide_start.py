@@ -67,6 +67,8 @@ class Start(NamedTuple):
         """A quick bound that ordinary models are far below, as a boolean that is not yet read. None stands for no."""
         if self.system.size - len(self.flat) < 2 or not readable(self.system.noise):
             return None
+        if any(factor.component.vouches_for_start for factor in self.process.factors):
+            return None
         blocks = list(itertools.compress(self.system.blocks, self._at_risk()))
         if size_of(blocks) < 2:
             return None
