@@ -174,10 +174,11 @@ def _distribution(y: np.ndarray, family: Family, options: Options) -> tuple[str,
         return "normal", False
     if _zeros_stand_apart(values):
         return "normal", True
-    if not _are_small_counts(y, family):
-        return "normal", False
-    is_yes_or_no = values.max() == 1 and values.sum() >= _FEWEST_ONES
-    return ("binomial" if is_yes_or_no else "negative binomial"), False
+    if np.isin(values, (0, 1)).all() and values.sum() >= _FEWEST_ONES and values.min() == 0:
+        return "binomial", False
+    if _are_small_counts(y, family):
+        return "negative binomial", False
+    return "normal", False
 
 
 def kind_of(problem: Problem, family: Family, options: Options) -> Kind:
