@@ -12,8 +12,8 @@ from ...processes.observations import NotDefiniteError, require_definite
 from .interface import Data, data_of, method_of, observed_process_of, require_model, score_of
 from .learned import learned_by
 from .modes import training
-from .objective import Loss
 from .optimizers import OPTIMIZERS
+from .optimizers.base import SAME_OPTIMUM
 from .result import FitResult, result_of
 from .search import Options, search
 from .starts import Starts
@@ -74,9 +74,9 @@ def fit(
         surveyed, converged = _learn(model, data, options, seed)
         with torch.no_grad():
             log_likelihood = score_of(model).log_likelihood.double().cpu()
-        observations = data.count.double().cpu().expand(surveyed.batch)
+        observations = data.observations.double().cpu().expand(surveyed.batch)
         _require_some_likelihood(model, log_likelihood)
-    converged = converged & log_likelihood.isfinite()
+    converged = converged & _is_confirmed(surveyed, log_likelihood)
     _warn(surveyed, converged, observations)
     return result_of(model, surveyed, log_likelihood, converged, observations)
 
@@ -110,19 +110,31 @@ def _learn(model: Any, data: Data, options: Options, seed: int) -> tuple[Survey,
         if loss is not None and np.isfinite(loss.lowest).any():
             loss.move_to_best()
     if loss is not None and np.isinf(loss.lowest).all():
-        _explain_failure(model, loss)
-    return surveyed, torch.from_numpy(converged).expand(surveyed.batch.numel()).reshape(surveyed.batch)
+        _explain_failure(model)
+    return surveyed, _of_each_series(converged, surveyed.batch)
+
+
+def _is_confirmed(surveyed: Survey, log_likelihood: Tensor) -> Tensor:
+    """Whether the model really has the best loss. With a common factor solved for, that was only worked out."""
+    loss = surveyed.loss
+    reached = -surveyed.space.flatten([log_likelihood]).sum(1)
+    falls_short = loss.concentrated & (reached > loss.lowest + SAME_OPTIMUM)
+    return log_likelihood.isfinite() & ~_of_each_series(falls_short, surveyed.batch)
+
+
+def _of_each_series(of_problems: np.ndarray, batch: torch.Size) -> Tensor:
+    return torch.from_numpy(of_problems).expand(batch.numel()).reshape(batch)
 
 
 def _require_observations(data: Data) -> None:
-    if not data.count.any():
+    if not data.observations.any():
         raise ValueError("train_y has only missing values (NaN), so there is nothing to fit. Give some observations.")
     if data.y.isinf().any():
         raise ValueError("train_y has infinite values. Use NaN to mark a value as missing.")
 
 
 def _require_enough(data: Data, surveyed: Survey) -> None:
-    observations = data.count.cpu()
+    observations = data.observations.cpu()
     if (observations <= surveyed.rank).all():
         raise ValueError(
             f"Too few observations: with diffuse=True, the {int(observations.max())} in train_y only determine the "
@@ -131,7 +143,7 @@ def _require_enough(data: Data, surveyed: Survey) -> None:
         )
 
 
-def _explain_failure(model: Any, loss: Loss) -> None:
+def _explain_failure(model: Any) -> None:
     """No start had both a loss and a gradient."""
     with torch.no_grad():
         _require_some_likelihood(model, score_of(model).log_likelihood)

@@ -48,7 +48,7 @@ class Data(NamedTuple):
         return self.x[..., 0] if self.process is None else self.process.times(self.x)
 
     @property
-    def count(self) -> Tensor:
+    def observations(self) -> Tensor:
         """The number of observations of each series."""
         return (~self.y.isnan()).sum((-2, -1) if self.several_outputs else -1)
 

@@ -133,8 +133,19 @@ def result_of(
         estimated = surveyed.rank + free[0] / surveyed.batch.numel()
     aic = 2 * estimated - 2 * log_likelihood
     bic = observations.clamp_min(1).log() * estimated - 2 * log_likelihood
-    numbers = [value.clone() if surveyed.batch else value.item() for value in (log_likelihood, converged, aic, bic)]
-    return FitResult(*numbers, reported(space), _copy_or_reason(model), space.problems)  # type: ignore[call-arg]
+    return FitResult(
+        log_likelihood=_shown(log_likelihood),
+        converged=_shown(converged),
+        aic=_shown(aic),
+        bic=_shown(bic),
+        parameters=reported(space),
+        _model=_copy_or_reason(model),
+        _problems=space.problems,
+    )
+
+
+def _shown(value: Tensor) -> Any:
+    return value.clone() if value.dim() else value.item()
 
 
 def _copy_or_reason(model: Any) -> Any:

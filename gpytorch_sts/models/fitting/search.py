@@ -1,6 +1,7 @@
 """The optimiser's runs, one from each start."""
 
 import warnings
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -60,7 +61,8 @@ def _agree(losses: np.ndarray, optimum: np.ndarray) -> np.ndarray:
     return np.isfinite(optimum) & np.isclose(losses, optimum, rtol=0, atol=SAME_OPTIMUM)
 
 
-class _Shown(NamedTuple):
+@dataclass(frozen=True)
+class _Shown:
     """A loss whose evaluations a progress bar counts. Their number is not known beforehand, so it shows no end."""
 
     loss: Loss

@@ -83,4 +83,4 @@ def _follow_factor(model: Any, space: Space, first: Point, density: Density) -> 
     space.move_to(first)
     if probed is None:
         return np.zeros(space.problems, bool)
-    return space.flatten([follows_factor(density, probed)]).all(1)
+    return space.flatten([follows_factor(density, probed)]).min(1) > 0
