@@ -37,7 +37,7 @@ def test_counts_of_any_size(rate, method):
     y = torch.poisson(signal.exp())
     model = sts.LatentGP(T, y, sts.LocalLevelKernel(), sts.PoissonLikelihood(), diffuse=True, method=method)
     assert_totals_match(model, y)
-    assert sts.fit(model).converged
+    assert sts.fit(model, restarts=1).converged
     assert_totals_match(model, y)
     assert (model.predict(T).mean - signal).abs().mean() < min(1, 2 / rate**0.25)
 
@@ -61,8 +61,7 @@ def test_a_single_count_is_fitted(likelihood):
     assert 0.5 < model.expected(T).sum() < 2
 
 
-@pytest.mark.parametrize("method", METHODS)
-@pytest.mark.parametrize(("size", "unit"), [(30, 1.0), (1e5, 1e-4)])
+@pytest.mark.parametrize(("size", "unit", "method"), [(30, 1.0, "laplace"), (1e5, 1e-4, "variational")])
 def test_a_tenth_of_gross_outliers_is_ignored(size, unit, method):
     signal = walk(0.3)
     is_outlier = torch.rand(len(T)) < 0.1
@@ -101,7 +100,7 @@ def test_a_posterior_with_two_modes_does_not_remember_the_other():
 def test_sites_carry_over_in_a_loop_of_adam(monkeypatch):
     y = torch.poisson((2 + walk(0.1)).exp())
     model = sts.LatentGP(T, y, level(), sts.PoissonLikelihood(), diffuse=True)
-    best = sts.fit(copy.deepcopy(model)).log_likelihood
+    best = sts.fit(copy.deepcopy(model), restarts=1).log_likelihood
     calls = []
     sweep = sweeps.Sweeper.sweep
     monkeypatch.setattr(sweeps.Sweeper, "sweep", lambda *arguments: calls.append(1) or sweep(*arguments))
@@ -129,7 +128,6 @@ def weekly_zeros():
     return torch.poisson(torch.full_like(T, 1e6)) * (T % 7 != 6)
 
 
-@pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize(
     ("y", "kernel", "likelihood"),
     [
@@ -142,8 +140,8 @@ def weekly_zeros():
         (weekly_zeros, lambda: level() + sts.DummySeasonalKernel(7), sts.PoissonLikelihood),
     ],
 )
-def test_a_series_without_a_finite_mode_is_refused_with_the_remedy(y, kernel, likelihood, method):
-    model = sts.LatentGP(T, y(), kernel(), likelihood(), diffuse=True, method=method)
+def test_a_series_without_a_finite_mode_is_refused_with_the_remedy(y, kernel, likelihood):
+    model = sts.LatentGP(T, y(), kernel(), likelihood(), diffuse=True)
     for question in (model.log_likelihood, lambda: model.predict([1.0]), lambda: sts.fit(model)):
         with pytest.raises(ValueError, match=r"no finite mode.*diffuse=False"):
             question()

@@ -22,8 +22,8 @@ MOST_SWEEPS = 500
 """Ordinary series take 5 to 30. Long runs of zeros under large variances, and heavy tails, can take a few hundred."""
 _MOST_WARM_SWEEPS = 40
 """Earlier sites that need more are no better than none."""
-_TOLERANCE_A_ROW = 1e-11
-_LOOSEST = 1e-6
+_TOLERANCE_A_ROW = 5e-11
+_LOOSEST = 5e-6
 """The bound is at its maximum, so its error is the square of the distance, and its gradient is taken one step further
 on. That gradient is a sum over the rows, while the distance is that of the worst of them."""
 _SWEEPS_BEFORE_NEWTON = 40

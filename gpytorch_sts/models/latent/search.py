@@ -72,6 +72,9 @@ def search(problem: Problem, sites: Sites, most_sweeps: int, wanted: Tensor | No
         step = torch.where(taken, (step * _GROWTH).clamp_max(1), torch.where(extrapolates, step, step / 2))
         usable = torch.where(taken, usable + 1, 1)
         current = chosen(taken, candidate, current)
+        usable = torch.where(slow, usable, usable.clamp_max(2))
+        if not any_true(slow):  # so that quick searches take little memory
+            history = deque([history[-1]], MEMORY)
         history.append(current)
         waited = torch.where(active & (current.distance < least), 0, waited + active)
         least = torch.minimum(least, current.distance)
