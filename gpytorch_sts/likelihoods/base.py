@@ -11,8 +11,21 @@ from torch.distributions import Distribution
 from ..foundation.arguments import as_tensor
 from ..foundation.saving import Saved
 from ..kernels.parametrized import Parametrized, as_batch_shape
-from .family import Family
+from .family import Family, refuse, require_counts
 from .predictive import log_predictive_density
+
+
+def checked_sizes(sizes: Tensor, name: str, are_unused: Tensor | None = None) -> Tensor:
+    """An exposure or trials, with 1 in the place of those that are impossible and ``are_unused``."""
+    if name == "exposure":
+        remedy = "An exposure must be positive and finite. Where there was none, mark the observation as NaN."
+        is_valid = (sizes > 0) & sizes.isfinite()
+    else:
+        remedy = "Give the number of trials for each observation, or mark the observation as NaN."
+        require_counts(sizes, name, "Give the number of trials, not a weight.")
+        is_valid = sizes.isfinite()
+    refuse(~is_valid if are_unused is None else ~(is_valid | are_unused), sizes, name, "impossible values", remedy)
+    return torch.where(is_valid, sizes, 1.0)
 
 
 class FamilyLikelihood(Parametrized, Saved, Likelihood):
@@ -69,11 +82,12 @@ class FamilyLikelihood(Parametrized, Saved, Likelihood):
     def _family_for(self, signal: Tensor, keywords: dict[str, Any]) -> Family:
         sizes = keywords.get(self.size_name)
         sizes = torch.atleast_1d(as_tensor(1 if sizes is None else sizes, self.size_name))
-        return self.family(sizes.to(signal.device, torch.float64))
+        return self.family(checked_sizes(sizes.to(signal.device, torch.float64), self.size_name))
 
     def _at_each_point(
         self, y: Tensor, signal: MultivariateNormal, keywords: dict[str, Any]
     ) -> tuple[Family, Tensor, Tensor, Tensor]:
         family = self._family_for(signal.mean, keywords)
         family.check(y, "observations")
-        return family, *family.broadcast(y, signal.mean, signal.variance)
+        y, mean, variance = family.broadcast(y, signal.mean, signal.variance)
+        return family, y, mean, variance

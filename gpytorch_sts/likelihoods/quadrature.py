@@ -91,9 +91,7 @@ def _over_panels(
     order: int,
 ) -> Tensor:
     """A Gauss-Legendre rule of this order on each panel, in u = (f − mean) / deviation."""
-    places, shares = np.polynomial.legendre.leggauss(order)
-    places = _in_front(places.tolist(), mean[None])
-    shares = _in_front(shares.tolist(), mean[None])
+    places, shares = (_in_front(part.tolist(), mean[None]) for part in np.polynomial.legendre.leggauss(order))
     deviation = variance.clamp_min(torch.finfo(variance.dtype).tiny).sqrt()
 
     def of_rows(rows: slice) -> tuple[Tensor]:

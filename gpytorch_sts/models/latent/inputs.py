@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ...foundation.arguments import as_tensor
 from ...foundation.tensors import broadcast
-from ...likelihoods.family import refuse, require_counts
+from ...likelihoods.base import checked_sizes
 from ...likelihoods.stock import has_own_family
 from ..inputs import as_targets
 from .layouts import Layout
@@ -36,17 +36,7 @@ def as_sizes(likelihood: Any, exposure: Any, trials: Any, y: Tensor, layout: Lay
         return y.new_ones(1, dtype=torch.float64)
     ((name, values),) = given.items()
     sizes = torch.atleast_1d(as_tensor(values, name)).to(y.device, torch.float64)
-    sizes = layout.as_rows(sizes, name, y)
-
-    if name == "exposure":
-        remedy = "An exposure must be positive and finite. Where there was none, mark the observation as NaN."
-        is_valid = (sizes > 0) & sizes.isfinite()
-    else:
-        remedy = "Give the number of trials for each observation, or mark the observation as NaN."
-        require_counts(sizes, name, "Give the number of trials, not a weight.")
-        is_valid = sizes.isfinite()
-    refuse(~is_valid & ~y.isnan(), sizes, name, "impossible values", remedy)
-    return torch.where(is_valid, sizes, 1.0)
+    return checked_sizes(layout.as_rows(sizes, name, y), name, y.isnan())
 
 
 def _require_taken(likelihood: Any, name: str) -> None:

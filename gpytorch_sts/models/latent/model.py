@@ -15,6 +15,7 @@ from torch import Tensor
 
 from ...foundation.arguments import require_broadcast, whole_number
 from ...foundation.recording import recordable
+from ...foundation.limits import WORKING_SET
 from ...foundation.saving import Saved
 from ...foundation.tensors import any_true, broadcast
 from ...kernels.composite import as_state_space
@@ -24,10 +25,11 @@ from ...likelihoods.family import Family
 from ...likelihoods.predictive import log_predictive_density
 from ...likelihoods.stock import family_of
 from ...operators.distributions import covariance_of
-from ...operators.errors import NoStateSpaceError
+from ...operators.errors import NoStateSpaceError, raising_not_psd
 from ...operators.posterior import posterior
 from ...operators.prior import PriorOperator
 from ...processes.conditional import Conditional, require_determined
+from ...processes.memory import Memory
 from ...processes.observed import ObservedProcess
 from ...processes.smoother import Marginals
 from ...processes.volume import flat_volume
@@ -45,6 +47,8 @@ from .rough import rough_signal
 from .sweeps import Method, Problem, Sites, require_method_suits
 
 _METHODS: tuple[Method, ...] = get_args(Method)
+_TEMPORARIES_OF_A_DRAW = 4
+"""About how many numbers a row it takes to draw one path."""
 
 
 class LatentGP(Saved, GP):
@@ -160,7 +164,7 @@ class LatentGP(Saved, GP):
         Raises:
             ValueError: If the model is diffuse and a series has no finite mode, as when all its counts are zero.
         """
-        with _outside_inference_mode():
+        with _outside_inference_mode(), raising_not_psd():
             approximation = self._approximation(only_evidence=True)
             approximation.require_finite()
             evidence = approximation.evidence()
@@ -257,7 +261,7 @@ class LatentGP(Saved, GP):
             The states' `names`, and their `mean`, `variance` and `stddev`, each `(*batch, M, d)`.
         """
         with self._answering():
-            _, conditional = self._mean_and_conditional(x)
+            _, conditional = self._mean_and_conditional(x, condense=False)
             return states_of(conditional._replace(x=self._layout.once_an_input(conditional.x)), filtered, self._dtype)
 
     # Questions about new observations
@@ -299,8 +303,8 @@ class LatentGP(Saved, GP):
             self._require_noise_everywhere()
             family = self._family_at(torch.zeros_like(mean), exposure, trials)
             (mean,) = family.broadcast(mean)
-            signals = mean + conditional.sample(mean.shape[:-1], count).movedim(-1, 0)
-            return self._result(family.sample(signals))
+            paths = [family.sample(mean + draws) for draws in _draws(conditional, mean.shape[:-1], count)]
+            return self._result(torch.cat(paths))
 
     @recordable
     def log_predictive_density(self, x: Any, y: Any, *, exposure: Any = None, trials: Any = None) -> Tensor:
@@ -394,12 +398,13 @@ class LatentGP(Saved, GP):
         warn_unless_converged(approximation.converged)
         return approximation
 
-    def _mean_and_conditional(self, x: Any) -> tuple[Tensor, Conditional]:
+    def _mean_and_conditional(self, x: Any, condense: bool = True) -> tuple[Tensor, Conditional]:
         """The prior mean at ``x``, and the process there given the sites. Gradients reach ``x`` and that mean alone."""
         mean, covariance = self._prior(self._inputs(x))
         with torch.no_grad():
-            gaussian = self._posterior().gaussian.frozen()
-        return mean, gaussian.at(covariance.x.clone())
+            gaussian = self._posterior().gaussian
+        # Once condensed, the history adds nothing to the cost of each sample of a forecast.
+        return mean, Memory(condense).conditional(gaussian.process, gaussian.observations, covariance.x.clone())
 
     def _marginals(self, x: Any) -> Marginals:
         return _marginals_of(*self._mean_and_conditional(x))
@@ -430,7 +435,7 @@ class LatentGP(Saved, GP):
     def _method(self) -> Method:
         if self.method not in _METHODS:
             raise ValueError(f"method={self.method!r} is not known; use 'variational' or 'laplace'.")
-        return self.method  # type: ignore[return-value]
+        return self.method
 
     @property
     def _has_fixed_noise(self) -> bool:
@@ -466,6 +471,15 @@ def _marginals_of(prior_mean: Tensor, conditional: Conditional) -> Marginals:
     moments = conditional.moments()
     require_determined(moments)
     return Marginals(*torch.broadcast_tensors(prior_mean + moments.mean[..., 0], moments.variance[..., 0]))
+
+
+def _draws(conditional: Conditional, batch: torch.Size, count: int) -> Iterator[Tensor]:
+    """Centred paths ``(some, *batch, M)``, a few at a time, because each takes memory for the history too."""
+    assert conditional.observations is not None
+    rows = conditional.observations.rows + conditional.x.shape[-2]
+    at_once = max(1, WORKING_SET // (_TEMPORARIES_OF_A_DRAW * rows * batch.numel()))
+    for first in range(0, count, at_once):
+        yield conditional.sample(batch, min(at_once, count - first)).movedim(-1, 0)
 
 
 @contextmanager
