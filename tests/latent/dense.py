@@ -148,7 +148,7 @@ def on_a_grid(function, mean, deviation, low=None, high=None):
     return terms.logsumexp(0) + math.log((f[-1] - f[0]) / (len(f) - 1))
 
 
-def differences(function, tensor, step=1e-5):
+def differences(function, tensor, step=1e-4):
     """The gradient of a function of no arguments in a tensor that it reads."""
     result = torch.zeros_like(tensor)
     with torch.no_grad():
