@@ -14,8 +14,8 @@ from gpytorch.models import GP
 from torch import Tensor
 
 from ...foundation.arguments import require_broadcast, whole_number
-from ...foundation.recording import recordable
 from ...foundation.limits import WORKING_SET
+from ...foundation.recording import recordable
 from ...foundation.saving import Saved
 from ...foundation.tensors import any_true, broadcast
 from ...kernels.composite import as_state_space
