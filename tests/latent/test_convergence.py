@@ -157,7 +157,11 @@ def test_its_neighbours_have_a_mode():
         proper.log_likelihood()
 
 
-def test_the_series_of_a_batch_without_a_mode_is_named():
-    y = torch.stack([single_count(), 0 * T, single_count()])
-    with pytest.raises(ValueError, match=r"Series \[1\] has no finite mode"):
-        sts.LatentGP(T, y, level(), sts.PoissonLikelihood(), diffuse=True).log_likelihood()
+def test_earlier_sites_do_not_hide_that_a_series_has_no_mode():
+    y = torch.stack([torch.poisson(T + 1), weekly_zeros()])
+    model = sts.LatentGP(T, y, level() + sts.DummySeasonalKernel(7), sts.PoissonLikelihood(), method="laplace")
+    assert model.log_likelihood().isfinite().all()
+    model.diffuse = True
+    for _ in range(2):
+        with pytest.raises(ValueError, match=r"Series \[1\] has no finite mode"):
+            model.log_likelihood()

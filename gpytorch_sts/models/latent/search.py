@@ -44,41 +44,69 @@ def chosen(condition: Tensor, these: Fields, others: Fields) -> Fields:
 def search(problem: Problem, sites: Sites, most_sweeps: int, wanted: Tensor | None = None) -> Outcome:
     """Sweep until the sites are right, for the series that are ``wanted (*batch, 1)``; by default for all."""
     sweeper = Sweeper(problem, sites)
-    current = sweeper.sweep(sites)
-    history = deque([current], MEMORY)
-    step = torch.ones_like(current.distance)
-    usable = torch.ones_like(step)  # how much of the history led up to the present without a refusal
-    slow = torch.zeros_like(step, dtype=torch.bool)
-    least = current.distance
-    waited = torch.zeros_like(step)
-
-    def converged() -> Tensor:
-        return (current.distance < problem.tolerance) | ((current.distance < _ROUNDING) & (waited >= _PATIENCE))
-
+    path = _Path(sweeper.sweep(sites), problem.tolerance)
     for _ in range(most_sweeps - 1):
-        active = ~converged() & current.distance.isfinite() & (step > _SHORTEST_STEP)
-        if wanted is not None:
-            active = active & wanted
+        active = path.goes_on if wanted is None else path.goes_on & wanted
         if not any_true(active):
             break
-        extrapolates = active & slow & (usable > 1)
-        proposal = _stepped(current, step)
-        if any_true(extrapolates):
-            proposal = chosen(extrapolates, _extrapolated(list(history), usable, step), proposal)
-        candidate = sweeper.sweep(chosen(active, proposal, current.sites))
-        taken = active & _is_better(problem, candidate, current, active)
+        candidate = sweeper.sweep(path.proposal(active))
+        path.advance(candidate, active, active & _is_better(problem, candidate, path.current, active))
+    return Outcome(path.current, path.converged)
 
-        slow = slow | ((current.distance < 1) & ~(candidate.distance < _SLOW * current.distance) & (usable > 1))
-        step = torch.where(taken, (step * _GROWTH).clamp_max(1), torch.where(extrapolates, step, step / 2))
-        usable = torch.where(taken, usable + 1, 1)
-        current = chosen(taken, candidate, current)
-        usable = torch.where(slow, usable, usable.clamp_max(2))
-        if not any_true(slow):  # so that quick searches take little memory
-            history = deque([history[-1]], MEMORY)
-        history.append(current)
-        waited = torch.where(active & (current.distance < least), 0, waited + active)
-        least = torch.minimum(least, current.distance)
-    return Outcome(current, converged())
+
+class _Path:
+    """Where each series is, and how it takes its next step. The attributes that are tensors are ``(*batch, 1)``."""
+
+    def __init__(self, first: Sweep, tolerance: float) -> None:
+        self.current = first
+        self._tolerance = tolerance
+        self._history = deque([first], MEMORY)
+        self._step = torch.ones_like(first.distance)
+        self._usable = torch.ones_like(self._step)  # how much of the history led here without a refusal
+        self._slow = torch.zeros_like(self._step, dtype=torch.bool)
+        self._least = first.distance
+        self._waited = torch.zeros_like(self._step)  # sweeps since the least distance
+
+    @property
+    def converged(self) -> Tensor:
+        distance = self.current.distance
+        return (distance < self._tolerance) | ((distance < _ROUNDING) & (self._waited >= _PATIENCE))
+
+    @property
+    def goes_on(self) -> Tensor:
+        return ~self.converged & self.current.distance.isfinite() & (self._step > _SHORTEST_STEP)
+
+    @property
+    def _extrapolates(self) -> Tensor:
+        return self._slow & (self._usable > 1)
+
+    def proposal(self, active: Tensor) -> Sites:
+        sites = _stepped(self.current, self._step)
+        if any_true(active & self._extrapolates):
+            extrapolated = _extrapolated(list(self._history), self._usable, self._step)
+            sites = chosen(self._extrapolates, extrapolated, sites)
+        return chosen(active, sites, self.current.sites)
+
+    def advance(self, candidate: Sweep, active: Tensor, taken: Tensor) -> None:
+        """After a refusal, an extrapolating series tries a plain step, and any other a step of half the length."""
+        after_refusal = torch.where(self._extrapolates, self._step, self._step / 2)
+        self._step = torch.where(taken, (self._step * _GROWTH).clamp_max(1), after_refusal)
+        distance = self.current.distance
+        is_under_way = (distance < 1) & (self._usable > 1)
+        self._slow = self._slow | (active & is_under_way & ~(candidate.distance < _SLOW * distance))
+
+        self.current = chosen(taken, candidate, self.current)
+        self._remember(taken)
+        self._waited = torch.where(self.current.distance < self._least, 0, self._waited + active)
+        self._least = torch.minimum(self._least, self.current.distance)
+
+    def _remember(self, taken: Tensor) -> None:
+        """A series that is quick needs only its last two sweeps, which saves most of a search's memory."""
+        usable = torch.where(taken, self._usable + 1, 1)
+        self._usable = torch.where(self._slow, usable, usable.clamp_max(2))
+        if not any_true(self._slow):
+            self._history = deque([self._history[-1]], MEMORY)
+        self._history.append(self.current)
 
 
 def _stepped(sweep: Sweep, step: Tensor) -> Sites:
