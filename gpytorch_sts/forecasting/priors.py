@@ -30,10 +30,10 @@ _FASTEST = 60
 
 # Days, with the same common scale. A level moves little in a day, and what looks like a walk mostly passes.
 _DAILY = {
-    "noise over walk": (4.0, 3.2),
-    "slope variance": (-11.0, 3.0),
+    "noise over walk": (3.0, 3.5),
+    "slope variance": (-9.0, 3.5),
     "slope memory": (3.0, 1.0),
-    "drift variance": (-11.0, 3.0),
+    "drift variance": (-5.5, 3.5),
     "autoregressive variance": (-0.5, 2.0),
     "autoregressive memory": (1.0, 1.2),
 }
@@ -56,12 +56,14 @@ _BEHIND_COUNTS = {
     "season 0 walk": -3.0,
 }
 """What is added to the centres for steps longer than a day. Small counts are mostly noise. Chosen on car parts."""
+_BEHIND_DAILY_COUNTS = {"noise over walk": 1.0, "slope variance": -3.0, "drift variance": -6.0}
+"""Likewise for days and less. A drift of the log of a mean compounds over many more steps."""
 _DISPERSION = (0.0, 1.4)
 
 
 def behind_counts(prior: Prior, is_slow: bool) -> Prior:
     """The prior for a hidden signal, with a factor for the dispersion."""
-    shifts = _BEHIND_COUNTS if is_slow else {}
+    shifts = _BEHIND_COUNTS if is_slow else _BEHIND_DAILY_COUNTS
     shifted = {name: (centre + shifts.get(name, 0.0), spread) for name, (centre, spread) in prior.items()}
     return {"dispersion": _DISPERSION, **shifted}
 

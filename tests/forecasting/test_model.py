@@ -82,6 +82,11 @@ def test_a_yearly_wave_is_found_under_noise():
     assert (result.mean - truth[1461:]).abs().mean() < 0.9  # a flat forecast has 1.4
 
 
+def test_a_month_of_days_shows_its_trend():
+    result = sts.forecast(days(100 + np.arange(30) + RNG(0).normal(0, 3, 30)), 14)
+    assert result.mean.iloc[-1] == pytest.approx(143, abs=5)
+
+
 # Zeros, counts and bounds
 
 
