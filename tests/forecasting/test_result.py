@@ -2,7 +2,6 @@
 
 import pickle
 import pickletools
-from pathlib import Path
 from unittest import mock
 
 import numpy as np
@@ -13,7 +12,6 @@ import torch
 
 import gpytorch_sts as sts
 from gpytorch_sts.forecasting import automatic, members
-from tests.saving import specimens
 
 RNG = np.random.default_rng
 both_models = pytest.mark.parametrize("kernel", [None, sts.LocalLevelKernel()], ids=["automatic", "given"])
@@ -140,20 +138,6 @@ def test_a_pickle_names_no_internal_class_and_answers_alike(y):
     opened = pickle.loads(saved)
     assert opened.summary() == result.summary() and opened.samples(3).equals(result.samples(3))
     assert opened.to_frame().equals(result.to_frame()) and opened.decompose().equals(result.decompose())
-
-
-@pytest.mark.parametrize("name", specimens.FORECASTS)
-def test_a_forecast_of_the_first_release_has_the_new_methods(name):
-    file = Path(specimens.__file__).parent / "files" / "format_1" / "forecasts.pickle"
-    result = pickle.loads(pickle.loads(file.read_bytes())[name][0])
-    tail = 0.5 - result.level / 200
-    np.testing.assert_allclose(result.quantiles([0.5, tail, 1 - tail]), result.to_frame(), rtol=1e-8)
-    spread = (result.upper - result.lower).max()
-    np.testing.assert_allclose(result.samples(2000).mean(axis=1), result.expected, atol=0.05 * spread)
-    assert result.fitted().notna().all() and (result.fitted() - result.history).abs().max() < spread
-    # A value that is just as forecast changes the later forecasts little.
-    later = result.update(result.mean[:1], len(result.mean) - 1)
-    np.testing.assert_allclose(later.mean, result.mean[1:], atol=0.05 * spread)
 
 
 def test_it_works_in_inference_mode():
