@@ -9,6 +9,7 @@ from .layouts import Layout
 from .loops.data import ACCOUNT, Addresses, History, Model, Record, Start
 from .loops.filter_adjoint import Seeds, run_filter_adjoint
 from .loops.filtering import run_filter
+from .machine.arguments import Scratch
 from .machine.views import NUMBERS
 from .packing import Ledger, Packed
 
@@ -82,6 +83,12 @@ class Run:
         checkpoints, self.segment_sums = layout.arrays(shapes, zeroed=False)
         self.history = History(checkpoints, layout.record(zeroed=False) if recorded else self.no_seeds.record)
 
+    def works_for(self, segments: range) -> list[Scratch]:
+        """Of as many threads as are worth starting for so many segments."""
+        if len(self.works) == 1:
+            return self.works
+        return self.works[: self.layout._replace(segments=len(segments)).threads]
+
     def new_ledger(self) -> Ledger:
         return Ledger(self.packed, int(self.model.stretches[-1, -1, ACCOUNT]) + 1 if self.layout.groups else 0)
 
@@ -105,12 +112,12 @@ class Run:
     ) -> None:
         """Add to ``pairs``, and then move them over these segments."""
         arguments = (segments.start, segments.stop, pairs, added, self.history, self.segment_sums)
-        run_filter(self.layout.groups, self.works, self.model, *arguments, innovations, keeps_ends)
+        run_filter(self.layout.groups, self.works_for(segments), self.model, *arguments, innovations, keeps_ends)
 
     def undo(self, pairs: np.ndarray, segments: range, added: Start, seeds: Seeds, gradients: Addresses) -> None:
         """The adjoint of ``filter``, which carries the gradient in the filter's pairs back."""
         arguments = (segments.start, segments.stop, pairs, added, self.history, seeds, gradients)
-        run_filter_adjoint(self.layout.groups, self.works, self.model, *arguments)
+        run_filter_adjoint(self.layout.groups, self.works_for(segments), self.model, *arguments)
 
     def sums(self) -> np.ndarray:
         """``(groups, width, lanes)``: the rows [Σ log s, 0, … | Σ e z] over all segments."""

@@ -78,7 +78,7 @@ class _Smoother:
         def sweep(pairs: np.ndarray, segments: range, seeded: bool) -> None:
             outputs = (self.request, report, float(seeded), self.checkpoints)
             arguments = (segments.start, segments.stop, pairs[:, None], run.history, *outputs)
-            run_smoother(run.layout.groups, run.works, run.model, *arguments)
+            run_smoother(run.layout.groups, run.works_for(segments), run.model, *arguments)
 
         self.filtered.relay(sweep, backward=True)
         _mark_failures(self.filtered, report.precision)
@@ -98,7 +98,7 @@ class _Smoother:
         def sweep(pairs: np.ndarray, segments: range, seeded: bool) -> None:
             inputs = (run.history, self.checkpoints, self.request, loss if seeded else _NOTHING, _NOTHING)
             arguments = (segments.start, segments.stop, pairs, *inputs, seeds, of_weights, addresses)
-            run_smoother_adjoint(layout.groups, run.works, run.model, *arguments)
+            run_smoother_adjoint(layout.groups, run.works_for(segments), run.model, *arguments)
 
         self.filtered.relay(sweep, backward=False)
         self.filtered.undo(seeds, addresses)

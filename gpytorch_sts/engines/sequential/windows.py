@@ -30,13 +30,11 @@ _POINTS_PER_STATE = 256
 _IN_STEP = 60
 """A window's length is a multiple of this, so that times which repeat up to six times do so in all lanes at once."""
 _MET = 3e-14
-"""The relative difference of two attempts, at most. Rounding alone keeps them about a tenth of this apart."""
-_FADED = 1e-14
+"""The relative difference of two attempts, at most. Rounding alone can keep them some units of 1e-16 apart."""
+_FADED = 1e-13
 """The share of what was handed over that may be dropped."""
-_CHECKS = 12
-"""How often a window is tested over its length. Each test costs as much as about a thousand small steps."""
-_LONGEST_UNCHECKED = 16
-"""Segments that may pass before the first test, however long the window is."""
+_SEGMENTS_PER_STATE = 2
+"""Between two tests, at least. A test costs as much as about a thousand small steps."""
 
 
 def filter_points(task: Task, first: np.ndarray | int, stop: np.ndarray | int, lanes: int | None = None) -> Filtered:
@@ -83,11 +81,11 @@ def _windows(task: Task, stretches: np.ndarray) -> np.ndarray | None:
     return windows
 
 
-def _pieces(segments: int) -> Iterator[range]:
-    """The segments of a window, in the pieces between two tests."""
+def _pieces(segments: int, size: int) -> Iterator[range]:
+    """The segments of a window, in the pieces between two tests. They grow, so that the tests stay few."""
     first = 0
     while first < segments:
-        count = max(1, min(segments // _CHECKS, max(first, _LONGEST_UNCHECKED)))
+        count = max(_SEGMENTS_PER_STATE * size, first // 2)
         yield range(first, min(first + count, segments))
         first += count
 
@@ -109,11 +107,13 @@ class Windowed(Filtered):
         self.has_met = self._second_attempt(start, task.innovations)
 
     def _second_attempt(self, start: np.ndarray, innovations: np.ndarray) -> bool:
-        """Whether every window, started where the one before it ended, meets its first attempt by half its length."""
+        """Whether every window, started where the one before it ended, meets its first attempt before its end."""
         series = self.run.packed.series
         pairs = self._handed_over(self.end, backward=False)
         pairs["lanes"][:series, ..., 0] = start["lanes"][:series, ..., 0]
-        for piece in _pieces(self.run.layout.segments // 2):
+        last_window = self.run.model.stretches[-1, -1]  # it is the shortest
+        segments = (last_window[STOP] - last_window[FIRST] - 1) // self.run.layout.segment
+        for piece in _pieces(int(segments), self.run.layout.size):
             self.run.filter(pairs, piece, innovations=innovations)
             if self._have_met(pairs, piece.stop, start):
                 return True
@@ -152,7 +152,7 @@ class Windowed(Filtered):
         for _ in range(pairs.shape[0] * WIDTH - 1):
             pairs = self._handed_over(pairs, backward)
             handed = self._sizes(pairs, segments if backward else 0, power)
-            for piece in _pieces(segments):
+            for piece in _pieces(segments, self.run.layout.size):
                 if backward:
                     piece = range(segments - piece.stop, segments - piece.start)
                 sweep(pairs, piece, False)
