@@ -61,6 +61,7 @@ class Forecast(Saved):
             "problem": self._problem._asdict(),
             "model": self._model.plain(),
             "columns": self._columns,
+            "attributes": {name: value for name, value in state.items() if not name.startswith("_")},
         }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -70,6 +71,7 @@ class Forecast(Saved):
         model_class = GivenModel if "fitted" in saved["model"] else AutomaticModel
         self._model = model_class.from_plain(saved["model"], Problem(**saved["problem"]))
         self._columns = saved["columns"]
+        vars(self).update(saved.get("attributes", {}))
 
     @property
     def _problem(self) -> Problem:
@@ -78,20 +80,20 @@ class Forecast(Saved):
     def _over_horizon(self, values: np.ndarray, name: str) -> pd.Series:
         return pd.Series(values.copy(), self._problem.future.copy(deep=True), name=name)
 
-    # What was forecast
+    # What was forecast. The attributes that are cached are the user's own copies, which may be edited or replaced.
 
-    @property
+    @functools.cached_property
     def history(self) -> pd.Series:
         """`y` in time order, from its first observation on."""
         history = self._problem.history
         return history.copy().set_axis(history.index.copy(deep=True))
 
-    @property
+    @functools.cached_property
     def level(self) -> float:
         """The level of `lower` and `upper`, in percent."""
         return self._model.options.levels[0]
 
-    @property
+    @functools.cached_property
     def transform(self) -> str:
         """The name of the transform: `"none"`, `"power 2/3"`, `"cube root"`, `"log"` or, between bounds, `"logit"`."""
         return self._model.predictive.transform.name
@@ -109,17 +111,17 @@ class Forecast(Saved):
 
     # The forecast
 
-    @property
+    @functools.cached_property
     def mean(self) -> pd.Series:
         """The forecast. Under a transform it is the median, and `expected` is the mean. For counts it is the mean."""
         return self._over_horizon(self._columns["mean"], "mean")
 
-    @property
+    @functools.cached_property
     def lower(self) -> pd.Series:
         """The lower end of the central interval at `level`."""
         return self._over_horizon(self._columns["lower"], "lower")
 
-    @property
+    @functools.cached_property
     def upper(self) -> pd.Series:
         """The upper end of that interval."""
         return self._over_horizon(self._columns["upper"], "upper")
@@ -136,7 +138,8 @@ class Forecast(Saved):
             A row for each future time, with the columns `mean`, `lower` and `upper`. With several levels, each of them
             also has a pair such as `lower_80` and `upper_80`.
         """
-        return pd.DataFrame(self._columns, self._problem.future.copy(deep=True), copy=True)
+        columns = self._columns | {name: np.asarray(getattr(self, name)) for name in ("mean", "lower", "upper")}
+        return pd.DataFrame(columns, self.mean.index.copy(deep=True), copy=True)
 
     def quantiles(self, probabilities: Any) -> pd.DataFrame:
         r"""The least value $q$ with $P(y_t \le q) \ge p$, at each future time. For counts it is a whole number.

@@ -54,7 +54,6 @@ class Parametrized(Module):
         length = self._length(parameter)
         if length is None:
             return
-        parameter.rule()  # so that an unknown one is refused now
         raw = torch.nn.Parameter(torch.zeros(*self.batch_shape, length), requires_grad=length > 0)
         self.register_parameter(parameter.raw_name, raw)
 

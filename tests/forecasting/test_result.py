@@ -106,12 +106,13 @@ def test_a_forecast_does_not_change_with_its_inputs_or_its_outputs():
     result = sts.forecast(y, 3, regressors=x[:100], future_regressors=x[100:])
 
     def answers():
-        series = [result.mean, result.lower, result.upper, result.history, result.expected, result.fitted()]
+        series = [result.expected, result.fitted()]
         return [*series, result.to_frame(), result.components, result.decompose(), result.coefficients()]
 
     expected = pickle.loads(pickle.dumps(answers()))
     y.iloc[:] = 0.0
     x[:] = 0.0
+    result.history.iloc[:] = 0.0
     for answer in answers():
         answer.iloc[:] = 0.0
         answer.index.name = "changed"

@@ -26,12 +26,14 @@ def test_every_named_rule_leads_to_a_maximum(start):
 
 
 @pytest.mark.parametrize("start", ["variance", "memory", 3])
-def test_an_unknown_rule_is_refused_when_the_kernel_is_built(start):
+def test_an_unknown_rule_is_refused_by_fit_alone(start):
     class Mistaken(sts.ExponentialKernel):
         decay = sts.Parameter(start)
 
+    model = sts.StructuralGP(*sts.datasets.nile(), Mistaken())
+    assert model.log_likelihood().isfinite()
     with pytest.raises(ValueError, match=r"decay has start=.*'spread'"):
-        Mistaken()
+        sts.fit(model)
 
 
 def test_the_fit_does_not_depend_on_a_label():

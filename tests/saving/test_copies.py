@@ -103,3 +103,13 @@ def test_files_of_earlier_releases_open_whole(folder):
     for opened in (model, torch.load(folder / "model.pt", weights_only=False)):
         close(opened.predict(x).mean, saved["mean"], 1e-9)
         close(opened.predict(x).variance, saved["variance"], 1e-9)
+
+
+def test_the_attributes_of_a_forecast_may_be_edited_and_are_saved():
+    result = sts.forecast([3.0, -1, 2, 0, 1], 2)
+    result.lower = result.lower.clip(lower=0)
+    result.mean.iloc[0] = 7.0
+    result.shop = "north"
+    for copied in (result, pickle.loads(pickle.dumps(result))):
+        assert copied.to_frame()["lower"].tolist() == [0, 0] and copied.to_frame()["mean"].iloc[0] == 7
+        assert copied.shop == "north"
