@@ -149,7 +149,7 @@ def _shift(distance: int) -> Any:
     @intrinsic
     def shifted(typing: Any, first: Any, second: Any) -> Any:
         order = list(range(distance, distance + WIDTH))
-        return LANES(LANES, LANES), lambda context, builder, _, args: shuffle(builder, *args, order)
+        return LANES(LANES, LANES), lambda context, builder, _, args: shuffle(builder, args[0], args[1], order)
 
     return shifted
 
