@@ -87,11 +87,11 @@ def _checking() -> Iterator[None]:
 def _paused() -> Iterator[None]:
     """What is made here enters the trace as a constant, and sizes are plain numbers."""
     state = torch._C._get_tracing_state()
-    torch._C._set_tracing_state(None)
+    torch._C._set_tracing_state(None)  # type: ignore[attr-defined]
     try:
         yield
     finally:
-        torch._C._set_tracing_state(state)
+        torch._C._set_tracing_state(state)  # type: ignore[attr-defined]
 
 
 def _require_values(tensor: Tensor, recorded: Tensor) -> Tensor:

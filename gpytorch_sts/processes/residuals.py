@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ..engines.diffuse import flat_states
 from ..foundation.limits import WORKING_SET
+from ..foundation.tensors import running_sums
 from .chain import LAST_POINT, Chain
 
 EXPLAINED_AWAY = 1e-9
@@ -52,7 +53,7 @@ def running_grams(innovations: Tensor) -> Iterator[tuple[slice, Tensor]]:
     for first in range(0, points, length):
         stretch = slice(first, first + length)
         rows = innovations[..., stretch, :]
-        grams = grams[..., -1:, :, :] + (rows[..., :, None] * rows[..., None, :]).cumsum(-3)
+        grams = grams[..., -1:, :, :] + running_sums(rows[..., :, None] * rows[..., None, :], -3)
         yield stretch, grams
 
 
