@@ -65,7 +65,8 @@ def holds_our_kernel(kernel: Kernel) -> bool:
 
 def own_active_dims(kernel: Kernel) -> Tensor | None:
     """The columns that the kernel picks itself. A wrapper of ours also shows those that the kernel inside picks."""
-    return kernel._buffers["active_dims"] if isinstance(kernel, HasProcess) else kernel.active_dims
+    buffers = kernel._buffers
+    return buffers["active_dims"] if isinstance(kernel, HasProcess) else kernel.active_dims
 
 
 def columns_of(kernel: Kernel, columns: tuple[int, ...]) -> tuple[int, ...]:

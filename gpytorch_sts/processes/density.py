@@ -38,7 +38,7 @@ class Density(NamedTuple):
     @property
     def log_likelihood(self) -> Tensor:
         """``(*batch,)``, of the first column."""
-        return -0.5 * (self.squares[..., 0] + self.logdet + LOG_2PI * self.observations)
+        return -0.5 * (self.squares[..., 0] + self.logdet).add(self.observations, alpha=LOG_2PI)
 
 
 def density(chain: Chain, targets: Tensor) -> Density:

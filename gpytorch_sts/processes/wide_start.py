@@ -82,7 +82,7 @@ class Start(NamedTuple):
         origins = [component.origin for component in components if component.origin is not None]
         if not origins:
             return is_large
-        is_far = self.timeline.latest_start - min(origins) > ratio * spacing  # the shocks since then add up
+        is_far = self.timeline.latest_start.sub(spacing, alpha=ratio) > min(origins)  # the shocks since then add up
         return is_large | is_far
 
     def split(self) -> Split | None:

@@ -94,5 +94,6 @@ def test_a_wide_start_is_seen_in_the_one_look():
     model = sts.StructuralGP(torch.arange(10.0), torch.randn(10), sts.LocalLinearTrendKernel())
     model.log_likelihood()
     model.covar_module.initial_level_variance = model.covar_module.initial_slope_variance = 1e13
-    with pytest.warns(UserWarning, match="diffuse=True"):
-        model.log_likelihood()
+    flat = sts.StructuralGP(*model.train_inputs, model.train_targets, model.covar_module, diffuse=True)
+    flat.likelihood.noise = model.likelihood.noise.detach()
+    close(model.log_likelihood(), flat.log_likelihood() - np.log(1e13), 1e-10)

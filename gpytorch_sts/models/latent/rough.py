@@ -28,7 +28,13 @@ def _clipped(values: Tensor) -> Tensor:
     padded = torch.nn.functional.pad(values, (_NEIGHBOURS, _NEIGHBOURS), value=torch.nan)
     windows = padded.unfold(-1, 2 * _NEIGHBOURS + 1, 1)
     neighbours = torch.cat([windows[..., :_NEIGHBOURS], windows[..., -_NEIGHBOURS:]], -1)
-    centre = neighbours.nanmedian(-1).values
+    centre = _median(neighbours)[..., 0]
     distance = (values - centre).abs()
-    reach = _REACH * distance.masked_fill(distance == 0, torch.nan).nanmedian(-1, keepdim=True).values
+    reach = _REACH * _median(distance.masked_fill(distance == 0, torch.nan))
     return torch.where(distance > reach, centre + reach * (values - centre).sign(), values)
+
+
+def _median(values: Tensor) -> Tensor:
+    """``(..., 1)``, without the NaNs, which sort last. torch's ``nanmedian`` has no deterministic form on CUDA."""
+    count = (~values.isnan()).sum(-1, keepdim=True)
+    return values.sort(-1).values.gather(-1, (count - 1).clamp_min(0) // 2)
