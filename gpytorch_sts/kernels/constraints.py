@@ -12,6 +12,8 @@ from .polynomials import from_partial_correlations, from_routh_ratios, partial_c
 
 _SHORTEST_LOG_TIME = -69.0
 """A rate of 1e30. Nothing is left after any step that data can have, and the gradients do not yet overflow."""
+_SHARE_OF_RANGE = 0.8
+"""Of a dtype's exponents. In float32 that allows 7e30, and leaves a factor of 5e7 for the size of the loss."""
 
 
 class Transformed(Interval):
@@ -91,7 +93,9 @@ class Stable(Transformed):
 
     @staticmethod
     def ratios(raw: Tensor) -> Tensor:
-        return raw.clamp(2 * _SHORTEST_LOG_TIME, -2 * _SHORTEST_LOG_TIME).exp()  # they are squares of rates
+        """They are squares of rates. A gradient in one can be as large as its inverse, which the dtype must hold."""
+        widest = min(-2 * _SHORTEST_LOG_TIME, _SHARE_OF_RANGE * math.log(torch.finfo(raw.dtype).max))
+        return raw.clamp(-widest, widest).exp()
 
     def transform(self, raw: Tensor) -> Tensor:
         return from_routh_ratios(self.ratios(raw))

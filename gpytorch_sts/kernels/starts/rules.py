@@ -58,10 +58,14 @@ def noise(site: Site, change: Tensor | None = None) -> Coordinate:
 
 
 def slope(site: Site) -> Coordinate:
-    """The variance of a slope that carries a line across the data's spread, from the origin on."""
+    """The variance of a slope that carries a line across the data's spread, from the origin on.
+
+    A fixed line and a wandering trend often explain the same data at separate optima, and two starts can both miss the
+    better one.
+    """
     scales = site.scales
     origin = getattr(site.module, "origin", None) or 0.0
-    return site.variance(scales.spread / torch.maximum(scales.last - origin, scales.span) ** 2)
+    return site.variance(scales.spread / torch.maximum(scales.last - origin, scales.span) ** 2, many_optima=True)
 
 
 def walk(site: Site) -> Coordinate:

@@ -41,8 +41,9 @@ def fit(
         model: A `StructuralGP`, a `MultitaskStructuralGP`, a `LatentGP`, or any `ExactGP` that holds training data. It
             keeps its mode, dtype and device.
         optimizer: `"lbfgs"`, which works in float64 meanwhile, or `"adam"`, which suits a network with dropout.
-        restarts: The number of starting points, the first included. By default there are 6 if a period or ARMA
-            coefficients are learned. Otherwise there are up to 4, until two end at the best optimum.
+        restarts: The number of starting points, the first included. By default there are 6 if a period, ARMA
+            coefficients or a trend's initial slope variance are learned. Otherwise there are up to 4, until two end at
+            the best optimum.
         seed: Of the random starting points. torch's global generator is left as it was.
         max_iter: The most steps from one start, each of which evaluates the likelihood and its gradient once. By
             default it is 500 for L-BFGS and 2,000 for Adam.
