@@ -1,16 +1,17 @@
-"""Lanes of series, windows of time, the collapse and repeated times, each against the plain recursion."""
+"""Lanes of series, windows of time, a settled gain, the collapse and repeated times, each against the plain recursion."""
 
 import math
 from contextlib import contextmanager
 from unittest import mock
 
+import gpytorch
 import pytest
 import torch
 from gpytorch.likelihoods import FixedNoiseGaussianLikelihood
 
 import gpytorch_sts as sts
 from gpytorch_sts.engines import diffuse, sequential
-from gpytorch_sts.engines.sequential import heads, layouts, runs, windows
+from gpytorch_sts.engines.sequential import heads, layouts, runs, settled, windows
 from gpytorch_sts.engines.system import Block, Readout, System
 from gpytorch_sts.processes import moments
 from tests.catalogue import CASES
@@ -62,8 +63,8 @@ def trend(**kwargs):
     return sts.LocalLinearTrendKernel(level_variance=0.1, slope_variance=0.01, **kwargs)
 
 
-def likelihood_and_gradients(x, y, kernel, diffuse):
-    model = sts.StructuralGP(x, y, kernel, diffuse=diffuse)
+def likelihood_and_gradients(x, y, kernel, diffuse, **options):
+    model = sts.StructuralGP(x, y, kernel, diffuse=diffuse, **options)
     value = model.log_likelihood()
     learned = [parameter for parameter in model.parameters() if parameter.requires_grad]
     weights = torch.linspace(1, 2, value.numel()).view(value.shape)
@@ -123,6 +124,49 @@ def test_a_covariance_that_starts_at_its_limit_keeps_exact_gradients():
     fast = likelihood_and_gradients(t, y, kernel(), False)
     with plainly():
         all_close(fast, likelihood_and_gradients(t, y, kernel(), False))
+
+
+SETTLING = {
+    **FORGETTING,
+    "learned loading": lambda: sts.CARMAKernel(ar=[0.5, 0.3], ma=[0.4]),
+    "wider than a strip": lambda: trend() + sts.DummySeasonalKernel(9, seasonal_variance=1.0),
+}
+
+
+@pytest.mark.parametrize("kernel", SETTLING.values(), ids=SETTLING)
+@pytest.mark.parametrize(("diffuse", "count"), [(False, 40_003), (True, 40_000)])
+def test_a_settled_gain_gives_the_plain_likelihood(kernel, diffuse, count):
+    t, y = torch.arange(float(count)), walk(count).cumsum(0)
+    y[-5:] = torch.nan
+
+    def results():
+        mean = gpytorch.means.ConstantMean()  # its gradient is the sum of those in the targets
+        return likelihood_and_gradients(t, y, kernel(), diffuse, mean=None if diffuse else mean)
+
+    with watching(settled.Settled) as made:
+        fast = results()
+    assert made[-1].has_settled
+    with plainly():
+        all_close(fast, results())
+
+
+@pytest.mark.parametrize("flaw", ["a hole", "a gap", "uneven noise", "a regressor"])
+def test_a_series_with_one_odd_point_is_not_taken_as_settled(flaw):
+    x, y, noise = torch.ones(6000, 2), walk(6000), torch.ones(6000)
+    x[:, 0] = torch.arange(6000.0)
+    y[5000] = torch.nan if flaw == "a hole" else 1.0
+    x[5000:, 0] += flaw == "a gap"
+    x[5000, 1] += flaw == "a regressor"
+    noise[5000] += flaw == "uneven noise"
+
+    def results():
+        kernel = sts.DynamicRegressionKernel(active_dims=[0, 1]) if flaw == "a regressor" else trend()
+        likelihood = FixedNoiseGaussianLikelihood(noise) if flaw == "uneven noise" else None
+        return likelihood_and_gradients(x, y, kernel, False, likelihood=likelihood)
+
+    fast = results()
+    with plainly():
+        all_close(fast, results())
 
 
 def everything(system, targets, weights, tensors):
@@ -223,7 +267,7 @@ def test_steps_that_change_nothing_keep_their_gradients(series):
 def test_filtering_a_segment_again_gives_what_the_record_would(series):
     t, y = torch.arange(300.0), walk(series, 300)
     recorded = likelihood_and_gradients(t, y, trend(), False)
-    with mock.patch.object(runs, "_LARGEST_RECORD", 0):
+    with mock.patch.object(runs, "LARGEST_RECORD", 0):
         all_close(likelihood_and_gradients(t, y, trend(), False), recorded)
 
 

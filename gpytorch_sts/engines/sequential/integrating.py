@@ -12,6 +12,7 @@ from .filtered import Filtered, Task
 from .heads import Head, shortest_head
 from .packing import Packed, batched_tensor
 from .runs import NOTHING_ADDED, Run, gradient_needs
+from .settled import settled_filter
 from .starts import first_pairs, start_of, sum_seeds
 from .whitening import whiten
 from .windows import filter_points
@@ -27,7 +28,7 @@ def integrate(system: System, targets: Tensor, flat: Flat | None) -> Terms:
         return diffuse.integrate(whiten, system, targets, flat)
     tail = _tail(packed, system, count, ends, head)
 
-    sums = np.zeros((packed.series, packed.size + count))
+    sums = np.zeros((packed.series, packed.size + count))  # rows of [Σ log s, 0, … | Σ e z], where Σ e z starts at d
     rank = np.zeros(packed.series)
     if head is not None:
         sums += head.sums[:, : packed.size + count]
@@ -47,12 +48,15 @@ def integrate(system: System, targets: Tensor, flat: Flat | None) -> Terms:
 def _tail(packed: Packed, system: System, count: int, ends: np.ndarray, head: Head | None) -> Filtered | None:
     """The filter over the points after the head, if there are any."""
     needs = gradient_needs(packed)
+    longest = int(ends.max(initial=0))
     if head is None:
-        return filter_points(Task(packed, count, needs, partial(first_pairs, system), start_of(system)), 0, ends)
-    if head.length >= ends.max(initial=0):
+        task = Task(packed, count, needs, partial(first_pairs, system), start_of(system))
+        return settled_filter(task, 0, longest) or filter_points(task, 0, ends)
+    if head.length >= longest:
         return None
     task = Task(packed, count, needs, partial(Run.adopt, pairs=head.pairs), NOTHING_ADDED)
-    return filter_points(task, np.minimum(ends, head.length), ends, head.run.layout.lanes)
+    firsts = np.minimum(ends, head.length)
+    return settled_filter(task, head.length, longest) or filter_points(task, firsts, ends, head.run.layout.lanes)
 
 
 def _adjoint(head: Head | None, tail: Filtered | None, *of_results: Tensor | None) -> Gradients:

@@ -23,8 +23,9 @@ _SEGMENT = 64
 """Steps, enough to spread the cost of staging, and few enough for a tape of small pairs to stay in the cache."""
 COST_OF_A_STEP = 30
 """What a step costs however small its pair is, counted in entries of that."""
-_WORK_PER_THREAD = 1_500_000
-"""Entries of pairs, over all steps. Below this, starting a thread costs more than it saves."""
+_WORK_PER_THREAD = 10_000_000
+"""Entries of pairs, over all steps, which take about 5 ms. torch's own threads keep the other cores busy for nearly as
+long after each of its operations, so a shorter task gains nothing from a thread."""
 
 
 _LARGEST_REUSED = 32 * 2**20 - 2**16

@@ -3,7 +3,7 @@
 import ctypes
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,6 +15,7 @@ from .loops.data import NOISE_SLOT, ZERO_SLOT, Addresses
 from .patterns import Entries, Outline, structure_of
 
 _NUMBERS = (int, float, np.number)
+_BYTES = ctypes.sizeof(ctypes.c_double)
 _MANY_ROWS = 4096
 """Fewer stay in the cache anyway."""
 _SHORT_TABLE = 64
@@ -127,6 +128,19 @@ def _address_row(slot: int, count: int, address: int, series: int, length: int) 
     return slot, count, address, length * count * (series > 1), count * (length > 1), series * length * count
 
 
+def floats_at(row: np.ndarray) -> np.ndarray:
+    """The memory that a row of ``Addresses`` points to. Its owner must outlive the array."""
+    _, _, address, _, _, length = row.tolist()
+    return np.frombuffer((ctypes.c_double * length).from_address(address))
+
+
+def slots_at(table: np.ndarray, index: int) -> Iterator[tuple[slice, np.ndarray]]:
+    """For each row of a table of ``Addresses``: its slots, and their memory at one step of the first series."""
+    for slot, count, address, _, stride, _ in table.tolist():
+        memory = (ctypes.c_double * count).from_address(address + _BYTES * int(index) * stride)
+        yield slice(slot, slot + count), np.frombuffer(memory)
+
+
 def _address_table(rows: list[int]) -> np.ndarray:
     return np.array(rows, np.int64).reshape(-1, 6)
 
@@ -209,6 +223,11 @@ class Packed:
             initial=self.start_slots.entries(initial if system.covariance is None else []),
             stationary=self.start_slots.entries(stationary),
         )
+
+    @property
+    def is_evenly_spaced(self) -> bool:
+        """Whether there are many points, and one row of the tables leads to all but the first."""
+        return self.rows.shape[-1] < self.points
 
     @functools.cached_property
     def rows_differ(self) -> bool:

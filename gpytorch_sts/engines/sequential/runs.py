@@ -13,7 +13,7 @@ from .machine.arguments import Scratch
 from .machine.views import NUMBERS
 from .packing import Ledger, Packed
 
-_LARGEST_RECORD = 2**21
+LARGEST_RECORD = 2**21
 """Numbers, 16 MB of them. A larger record would leave the cache, and it is as quick to filter each segment again."""
 
 NO_INNOVATIONS = np.empty((0, 0, 0))
@@ -74,7 +74,7 @@ class Run:
         self.no_seeds = no_seeds(layout.lanes)
         self.all_segments = range(layout.segments)
         record_size = layout.groups * layout.lanes * layout.segments * layout.segment * layout.width
-        recorded = needs.record or (needs.way_back and not needs.tape and record_size <= _LARGEST_RECORD)
+        recorded = needs.record or (needs.way_back and not needs.tape and record_size <= LARGEST_RECORD)
         checkpointed = needs.checkpoints or needs.tape or (needs.way_back and not recorded)
         shapes = [
             (layout.groups * checkpointed, layout.segments, *layout.pair),
@@ -119,8 +119,24 @@ class Run:
         arguments = (segments.start, segments.stop, pairs, added, self.history, seeds, gradients)
         run_filter_adjoint(self.layout.groups, self.works_for(segments), self.model, *arguments)
 
+    def deviations(self, pairs: np.ndarray) -> np.ndarray:
+        """``(groups, d, lanes)``: the scale of each state in the filter's pairs, which hold P − C."""
+        return np.sqrt(np.abs(self._diagonal(pairs)) + self._stationary_variances)
+
+    @functools.cached_property
+    def _stationary_variances(self) -> np.ndarray | float:
+        if not len(self.packed.pattern.stationary):
+            return 0.0
+        stationary = self.new_pairs()
+        self.filter(stationary, range(0), Start(stationary=1.0))
+        return self._diagonal(stationary)
+
+    def _diagonal(self, pairs: np.ndarray) -> np.ndarray:
+        states = np.arange(self.layout.size)
+        return pairs["lanes"][:, states, states]
+
     def sums(self) -> np.ndarray:
         """``(groups, width, lanes)``: the rows [Σ log s, 0, … | Σ e z] over all segments."""
-        sums = self.segment_sums["lanes"]
+        sums = self.segment_sums["lanes"][:, : len(self.all_segments)]
         sums[:, :, 1 : self.layout.size] = 0.0
         return sums.sum(1)

@@ -96,10 +96,6 @@ class Windowed(Filtered):
     def __init__(self, task: Task, stretches: np.ndarray) -> None:
         self.added = task.added
         self.run = run = Run(task.packed, stretches, task.columns, task.needs._replace(checkpoints=True), task.tilted)
-        stationary = run.new_pairs()
-        run.filter(stationary, range(0), Start(stationary=1.0))
-        self._stationary_variances = _diagonal(stationary, run.layout.size)
-
         start = task.first_pairs(run)  # it is the guess of the later windows too
         run.filter(start, range(0), task.added)
         self.end = run.adopt(start)
@@ -122,7 +118,7 @@ class Windowed(Filtered):
     def _deviations(self, segment: int) -> np.ndarray:
         """``(groups, d, lanes)``: the scale of each state before a segment."""
         checkpoints = self.run.history.checkpoints[:, min(segment, self.run.layout.segments - 1)]
-        return np.sqrt(np.abs(_diagonal(checkpoints, self.run.layout.size)) + self._stationary_variances)
+        return self.run.deviations(checkpoints)
 
     @np.errstate(all="ignore")  # a state without variance gives NaN, and so never meets
     def _have_met(self, pairs: np.ndarray, segment: int, start: np.ndarray) -> bool:
@@ -189,8 +185,3 @@ class Windowed(Filtered):
 
     def sums(self) -> np.ndarray:
         return self.run.sums().reshape(self.run.packed.series, -1, self.run.layout.width, WIDTH).sum((1, 3))
-
-
-def _diagonal(pairs: np.ndarray, size: int) -> np.ndarray:
-    states = np.arange(size)
-    return pairs["lanes"][:, states, states]

@@ -36,6 +36,16 @@ def combine(weights: View, count: int, matrix: View, out: View) -> None:
 
 
 @inlined
+def add_combination(weights: View, count: int, matrix: View, out: View) -> None:
+    """``out += weights[:count] @ matrix[:count]``"""
+    for strip in up(len(strips(out))):
+        total = 0.0
+        for i in up(count):
+            total += weights[i] * strips(matrix)[i, strip]
+        strips(out)[strip] += total
+
+
+@inlined
 def add_multiple(factor: Number, row: View, out: View) -> None:
     """``out += factor × row``"""
     for strip in up(len(strips(out))):
@@ -60,12 +70,23 @@ def add_symmetric(size: int, pair: View, vector: View, row: View, out: View) -> 
             strips(out)[i, strip] = total + of_row * strips(vector)[strip]
 
 
+@inlined
+def copy_row(row: View, out: View) -> None:
+    for strip in up(len(strips(out))):
+        strips(out)[strip] = strips(row)[strip]
+
+
 @helper
 def copy(count: int, matrix: View, out: View) -> None:
     """``out[:count] = matrix[:count]``"""
     for i in up(count):
-        for strip in up(len(strips(out)[i])):
-            strips(out)[i, strip] = strips(matrix)[i, strip]
+        copy_row(matrix[i], out[i])
+
+
+@inlined
+def drop_negligible(row: View) -> None:
+    for strip in up(len(strips(row))):
+        strips(row)[strip] = where(abs(strips(row)[strip]) < _NEGLIGIBLE, 0.0, strips(row)[strip])
 
 
 @helper
@@ -77,9 +98,7 @@ def tidy(size: int, pair: View) -> None:
             pair[i, j] = mean
             pair[j, i] = mean
     for i in up(size):
-        row = strips(pair)[i]
-        for strip in up(len(row)):
-            row[strip] = where(abs(row[strip]) < _NEGLIGIBLE, 0.0, row[strip])
+        drop_negligible(pair[i])
 
 
 @inlined
