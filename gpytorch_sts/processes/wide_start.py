@@ -82,7 +82,7 @@ class Start(NamedTuple):
         origins = [component.origin for component in components if component.origin is not None]
         if not origins:
             return is_large
-        is_far = self.timeline.latest_start.sub(spacing, alpha=ratio) > min(origins)  # the shocks since then add up
+        is_far = self.timeline.latest_start - min(origins) > ratio * spacing  # the shocks since then add up
         return is_large | is_far
 
     def split(self) -> Split | None:
@@ -121,9 +121,9 @@ class Start(NamedTuple):
     def _least_noise(self) -> Tensor:
         """Of an observation. Points that are only predicted have a noise of zero, which says nothing."""
         noise = self.system.noise.detach()
-        observed = self.system.observed
-        counts = observed.any() if noise.shape[-1] == 1 else observed
-        return torch.where(counts, noise, torch.inf).amin()
+        if noise.shape[-1] > 1:
+            noise = noise.where(self.system.observed, torch.inf)
+        return noise.amin()
 
     def _ordinary_sizes(self) -> Tensor:
         return ordinary_sizes(self.process, self.timeline, self.x, self.system.noise, self.system.observed)

@@ -1,4 +1,4 @@
-"""Lanes of series, windows of time, a settled gain, the collapse and repeated times, each against the plain recursion."""
+"""Lanes, windows of time, a settled gain, the collapse and repeated times, each against the plain recursion."""
 
 import math
 from contextlib import contextmanager

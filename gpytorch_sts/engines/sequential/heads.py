@@ -17,9 +17,9 @@ from .starts import first_pairs, in_lanes, start_of
 
 SMALLEST_COLLAPSED = 200_000
 """Entries of the flat columns, over all points. Carrying fewer to the end is quicker than starting a second run."""
-_WELL_DETERMINED = 300.0
+_WELL_DETERMINED = 3e4
 """At the collapse, later points may still shrink the variance of a flat state by this factor at most. The tail loses
-that much precision."""
+that much precision, which leaves eleven digits."""
 _HEAD_GROWTH = 3
 """A head that proves too short is run again, this many times as long."""
 

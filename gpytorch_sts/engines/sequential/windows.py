@@ -18,7 +18,7 @@ import numpy as np
 
 from .filtered import Filtered, Sweep, Task
 from .layouts import fits_in_lanes, lanes_for, series_stretches, threads_for
-from .loops.data import ACCOUNT, FIRST, SERIES, STOP, Addresses, Start
+from .loops.data import ACCOUNT, FIRST, SERIES, STOP, Addresses
 from .loops.filter_adjoint import Seeds
 from .machine.lanes import WIDTH
 from .runs import NOTHING_ADDED, Run

@@ -16,11 +16,11 @@ that comes out. ``leaps.py`` builds the matrices.
 
 from typing import NamedTuple
 
-from ..machine.compiler import Loop, helper, inlined
+from ..machine.compiler import Loop, inlined, vectorised
 from ..machine.lanes import WIDTH
 from ..machine.ranges import down, up
 from ..machine.views import View, strip_sum, strips
-from .algebra import add_combination, add_multiple, combine, copy_row, drop_negligible
+from .algebra import add_combination, add_multiple, combine, copy_row, drop_negligible, shared
 from .data import Work
 
 
@@ -48,7 +48,7 @@ class Tape(NamedTuple):
     """``(leaps, 8)``: e."""
 
 
-@helper
+@vectorised
 def _run_course(leap: Leap, targets: View, course: int, tape: Tape) -> int:
     """Fill the tape from its first mean, and return the number of leaps. The last may pass the end of the targets."""
     size = len(leap.carry)
@@ -56,16 +56,15 @@ def _run_course(leap: Leap, targets: View, course: int, tape: Tape) -> int:
     leaps = min(len(tape.errors), (len(targets) - first + WIDTH - 1) // WIDTH)
     for k in up(leaps):
         point = first + k * WIDTH
-        points = min(WIDTH, len(targets) - point)
         combine(tape.means[k], size, leap.forecast, tape.surprises[k])
-        for j in up(points):
-            tape.surprises[k, j] += targets[point + j]
-        combine(tape.surprises[k], points, leap.whiten, tape.errors[k])
-        for j in up(points, WIDTH):
-            tape.errors[k, j] = 0.0
+        for j in up(WIDTH):
+            tape.surprises[k, j] += shared(targets, point + j)
+        combine(tape.surprises[k], WIDTH, leap.whiten, tape.errors[k])
         combine(tape.means[k], size, leap.carry, tape.means[k + 1])
-        add_combination(tape.surprises[k], points, leap.correct, tape.means[k + 1])
+        add_combination(tape.surprises[k], WIDTH, leap.correct, tape.means[k + 1])
         drop_negligible(tape.means[k + 1])
+    for j in up(len(targets) - first - (leaps - 1) * WIDTH, WIDTH):  # past the end, nothing counts
+        tape.errors[leaps - 1, j] = 0.0
     return leaps
 
 
