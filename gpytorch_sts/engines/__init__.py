@@ -100,5 +100,10 @@ def smooth_in_pieces(
 
 def _needs_gradient(system: System, targets: Tensor, readout: Readout) -> bool:
     tensors = [targets, readout.weights]
-    map_system(lambda tensor: tensors.append(tensor) or tensor, system)  # type: ignore[func-returns-value]
+
+    def noted(tensor: Tensor) -> Tensor:
+        tensors.append(tensor)
+        return tensor
+
+    map_system(noted, system)
     return torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors)

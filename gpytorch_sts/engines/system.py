@@ -29,7 +29,7 @@ class Block(NamedTuple):
 
     A matrix for $k$ states is a list of rows. Each entry is a number, a tensor `(*batch, 1)` such as a parameter, or a
     tensor `(*batch, G)` with a value for each step. Zeros cost nothing. A matrix may also be one tensor,
-    `(*batch, G or 1, k, k)`. All tensors are float64.
+    `(*batch, G or 1, k, k)` or `(k, k)`. All tensors are float64.
 
     Args:
         transition: $A$ for each step.

@@ -194,7 +194,7 @@ class Parameter(property):
             raise ValueError(
                 f"{self.name} has start={self.start!r}, which is not a known starting rule. Use 'spread' for a "
                 "variance, 'walk' for a variance per unit of time, 'time', 'rate' or 'period'; or leave it out to "
-                "start from 1."
+                f"start from 1. A value goes to the kernel's constructor, as {self.name}=..."
             )
         return self.named_rules[self.start]
 

@@ -38,6 +38,11 @@ class Parametrized(Module):
         self._set_to = {}
         for parameter in self._all_parameters.values():
             self._register(parameter, keywords)
+        if "origin" in keywords and hasattr(self, "origin"):
+            raise TypeError(
+                f"{type(self).__name__} takes no argument 'origin', because it is stationary. A kernel of your own "
+                "that is not stationary needs origin = 0.0 on its class."
+            )
         if keywords:
             raise TypeError(
                 f"{type(self).__name__} takes no argument {next(iter(keywords))!r} here. Its parameters are "
@@ -116,7 +121,7 @@ class Parametrized(Module):
         for name, old in before.items():
             new = self._all_parameters[name].raw(self)
             exact, _ = self._set_to[name]
-            is_widened = new.dtype == torch.float64 != old.dtype
+            is_widened = new.dtype == torch.float64 and old.dtype != torch.float64
             if is_widened and old.shape == exact.shape and readable(old) and not any_true(exact.to(old) != old):
                 new.data.copy_(exact)
         return self

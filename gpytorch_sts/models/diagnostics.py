@@ -28,7 +28,7 @@ class Test(NamedTuple):
     p_value: Any
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Diagnostics:
     """What `diagnostics()` returns. If the model is right, each residual and score is standard normal.
 
@@ -54,7 +54,7 @@ class Diagnostics:
         """The tests, and the times of the largest scores, as text."""
         return "\n".join(self.lines(lambda row: f"{float(self.times[row]):g}"))
 
-    def __str__(self) -> str:
+    def __repr__(self) -> str:
         return self.summary()
 
     def lines(self, label: Callable[[int], str]) -> list[str]:

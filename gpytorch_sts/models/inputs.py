@@ -73,9 +73,11 @@ def as_training_data(inputs: Any, targets: Any, names: tuple[str, str], expected
     elif x.shape == y.shape and _is_one_time_a_target(x, x_name, expected):
         x = x[..., None]
     if x.shape[-2] != y.shape[-1]:
+        has_columns = y.dim() > 1 and y.shape[-2] == x.shape[-2]
+        hint = " For a column for each series, transpose it or use MultitaskStructuralGP." if has_columns else ""
         raise ValueError(
             f"The lengths differ: {x_name} has {x.shape[-2]} rows and {y_name} has {y.shape[-1]} values. "
-            f"They must be shaped (*batch, N, columns) and (*batch, N)."
+            f"They must be shaped (*batch, N, columns) and (*batch, N).{hint}"
         )
     require_broadcast({x_name: x.shape[:-2], y_name: y.shape[:-1]})
     return x, y.to(x.dtype)

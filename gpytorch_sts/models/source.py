@@ -55,8 +55,8 @@ class HistorySource:
     def rows(self) -> int:
         return self.history.rows
 
-    def part(self, rows: slice) -> Observations | CorrelatedObservations:
-        x, y = self.history.since(rows.start)
+    def since(self, row: int) -> Observations | CorrelatedObservations:
+        x, y = self.history.since(row)
         mean = y.new_zeros(1) if type(self.mean) is ZeroMean else self.mean(x)
         return Observations(x, y, mean, self._noise)
 

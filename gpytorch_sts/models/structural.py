@@ -30,10 +30,11 @@ from ..operators.prior import PriorOperator
 from ..operators.strategy import conditional_at
 from ..operators.trees import columns_of, process_of
 from ..processes.conditional import Conditional
-from ..processes.memory import Memory, Source, observed_since
+from ..processes.memory import Memory
 from ..processes.observed import ObservedProcess
 from ..processes.process import Process
 from ..processes.residuals import LeftOut
+from ..processes.source import Source, observed_since
 from ..processes.timeline import Timelines
 from .diagnostics import Diagnostics, diagnose
 from .history import History
@@ -92,7 +93,8 @@ class StructuralGP(Saved, ExactGP):
     ) -> None:
         if not isinstance(kernel, Kernel):
             raise TypeError(f"kernel must be a kernel such as LocalLevelKernel(), not {kernel!r}.")
-        if self._row_dim == -1 and num_tasks_of(kernel) is not None:
+        has_one_output = self._row_dim == -1
+        if has_one_output and num_tasks_of(kernel) is not None:
             raise ValueError("This kernel has several outputs. Use MultitaskStructuralGP, with a column for each.")
         with torch.inference_mode(False):  # the model may be trained later, outside that mode
             x, y = self._as_data(train_x, train_y, ("train_x", "train_y"), Expected.by_kernel(kernel))
@@ -103,13 +105,16 @@ class StructuralGP(Saved, ExactGP):
                 )
             if likelihood is None:
                 likelihood = GaussianLikelihood(noise_constraint=log_scale(), batch_shape=kernel.batch_shape)
-            super().__init__(None, None, likelihood)
-            self._history = self._new_history(x, y)
+            try:
+                super().__init__(None, None, likelihood)
+            except RuntimeError as error:
+                raise TypeError(f"{likelihood!r} is not a Gaussian likelihood. For others, use LatentGP.") from error
+            self._history = self._new_history(x, y)  # the cast below reads and sets the data
             self.mean_module = ZeroMean() if mean is None else mean
             self.covar_module = kernel if isinstance(kernel, StateSpaceKernel) else SumKernel(kernel)
             self.diffuse = bool(diffuse)
             self.to(y.device, y.dtype)
-            self._history = self._new_history(x, y)
+            self._history = self._new_history(x, y)  # a history that no one else has held
             if self._has_fixed_noise:
                 self.likelihood.noise_covar.noise = as_tensor(self.likelihood.noise_covar.noise, "noise")
         self._check_noise()

@@ -8,11 +8,11 @@ from torch import Tensor
 from ..foundation.recording import recordable
 from ..foundation.tensors import same_values
 from ..processes.density import LOG_2PI
-from ..processes.memory import Source, observed_since
 from ..processes.observations import Observations
 from ..processes.observed import ObservedProcess
 from ..processes.process import Process
 from ..processes.residuals import LeftOut
+from ..processes.source import Source, observed_since
 from .conversion import exact_form, holds_our_covariance
 from .errors import raising_not_psd
 from .exact import DenseOperator, ExactOperator

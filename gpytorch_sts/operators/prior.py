@@ -14,10 +14,10 @@ from ..foundation.transforms import active_transform, is_differentiated
 from ..processes.conditional import Conditional
 from ..processes.density import Density
 from ..processes.forms.static import Constant, Linear
-from ..processes.memory import Source
 from ..processes.observations import Observations
 from ..processes.observed import ObservedProcess
 from ..processes.process import Process
+from ..processes.source import Source
 from .base import ProcessOperator
 from .errors import ASKED_FOR, check_dense
 from .output_noise import OutputNoiseOperator

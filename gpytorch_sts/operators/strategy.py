@@ -11,9 +11,10 @@ from torch import Tensor
 from ..foundation.snapshots import snapshot, unchanged
 from ..foundation.transforms import active_transform
 from ..processes.conditional import Conditional
-from ..processes.memory import Memory, Source, observed_since
+from ..processes.memory import Memory
 from ..processes.observations import Observations
 from ..processes.process import Process
+from ..processes.source import Source, observed_since
 from .errors import raising_not_psd
 from .exact import DenseOperator, convert, in_float64
 from .interleaved import InterleavedOperator

@@ -9,22 +9,21 @@ from torch import Tensor
 
 from ..engines import engine_for, smooth_in_pieces
 from ..engines.diffuse import FlatStates, flat_means, flat_states
-from ..engines.system import Block, Flat, Matrix, Readout, Smoothed, System, Whitened, loadings
-from ..foundation.limits import MAX_STATES, check_states, max_table
+from ..engines.system import Block, Flat, Readout, Smoothed, System, Whitened, loadings
+from ..foundation.limits import check_states
 from ..foundation.tensors import broadcast, inner_products, take
 from ..foundation.transforms import is_differentiated
 from .flat import ordinary_sizes, with_variances
 from .observations import State, require_definite
 from .process import Process
 from .product import scale_loading
+from .tables import check_tables
 from .term import Factor, Term, size_of
 from .timeline import Span, Timeline
 from .wide_start import Start, warn_if_digits_are_lost
 
 LAST_POINT = slice(-1, None)
 """The cheapest readout, for when only the smoother's ``solved`` and ``precision`` are wanted."""
-_FEW_ROWS = 8
-"""Tables with no more rows than this cost hardly more to build than to size up."""
 
 
 class Part(NamedTuple):
@@ -76,6 +75,7 @@ class Chain:
         self.sizes = self._ordinary_sizes(noise, observed)
         """``(*batch, d)``, or None if no state is flat."""
         self.flat_indices: list[int] = []
+        """The states that get a column of their own: the flat ones, or else those of a wide start."""
         blocks = self._blocks(part)
         covariance = None if past is None else past.covariance.double()
         self.centred_system = System(blocks, timeline.rows(self._shares_rows), noise, observed, None, covariance)
@@ -135,7 +135,8 @@ class Chain:
             return self._timeline_of(factor).span(factor.component, self._shares_rows, from_origin)
 
         if term.single is None or term.single.large or term.copies > 1:
-            self._check_table(term, span_of(term.factors[0]).gap.shape[-1])
+            rows = span_of(term.factors[0]).gap.shape[-1]
+            check_tables(term, rows, self.batch.numel(), self.sorted_x.device)
         return term.loaded_blocks(span_of, self.sorted_x)
 
     def _timeline_of(self, factor: Factor) -> Timeline:
@@ -144,28 +145,6 @@ class Chain:
         if has_own_column and is_differentiated(self.sorted_x):
             return Timeline(self.sorted_x[..., factor.columns[0]])
         return self.timeline
-
-    def _check_table(self, term: Term, rows: int) -> None:
-        """Refuse tables that would not fit in memory, judging by the blocks of a few steps."""
-        tables = rows * self.batch.numel()
-        if rows <= _FEW_ROWS:
-            return
-        limit = max_table()
-        if tables * MAX_STATES**2 <= limit:
-            return
-        zeros = self.sorted_x.new_zeros(_FEW_ROWS, dtype=torch.float64)
-        with torch.no_grad():
-            blocks = term.blocks(lambda _: Span(zeros, zeros))
-        of_transitions = _numbers_a_row([block.transition for block in blocks])
-        of_shocks = _numbers_a_row([block.shock for block in blocks if block.shock is not None])
-        if term.mixing is not None:
-            of_shocks *= term.mixing.flat_covariance.shape[-1]  # each entry of it has a table of shocks
-        numbers = tables * (of_transitions + of_shocks)
-        if numbers > limit:
-            raise ValueError(
-                f"The transitions of {term.part!r} would take {numbers:,} numbers, over the limit of {limit:,} for the "
-                "memory at hand. Use fewer states, fewer series at a time, or times on a regular grid."
-            )
 
     @property
     def _start(self) -> Start:
@@ -311,10 +290,3 @@ class Chain:
         """The posterior of the flat initial states, given the targets."""
         innovations = self.whiten(targets, centred).innovations
         return flat_states(self.gram(innovations, centred), targets.shape[-1])
-
-
-def _numbers_a_row(matrices: list[Matrix]) -> int:
-    """For one series. Plain numbers cost nothing, and a tensor that appears in several places counts once."""
-    whole = [matrix.shape[-1] ** 2 for matrix in matrices if isinstance(matrix, Tensor)]
-    entries = [entry for matrix in matrices if not isinstance(matrix, Tensor) for row in matrix for entry in row]
-    return sum(whole) + len({id(entry) for entry in entries if isinstance(entry, Tensor)})

@@ -157,8 +157,8 @@ class CorrelatedObservations(NamedTuple):
     def rows(self) -> int:
         return self.plain.rows
 
-    def part(self, rows: slice) -> "CorrelatedObservations":
-        return self._replace(plain=self.plain.part(rows))
+    def since(self, row: int) -> "CorrelatedObservations":
+        return self._replace(plain=self.plain.since(row))
 
     def fingerprint(self, rows: int) -> Any:
         return [self.plain.fingerprint(rows), self.covariance]

@@ -1,6 +1,6 @@
 """The filter's last state, kept between forecasts for as long as it is true."""
 
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -8,29 +8,9 @@ from torch import Tensor
 from ..foundation.snapshots import snapshot, unchanged
 from ..foundation.transforms import active_transform
 from .conditional import Conditional
-from .correlated import CorrelatedObservations
-from .observations import Observations
 from .observed import ObservedProcess
 from .process import Process
-
-
-class Source(Protocol):
-    """Observations that may grow at their end. ``Observations`` is the plain kind; others work them out on demand."""
-
-    @property
-    def rows(self) -> int: ...
-
-    def part(self, rows: slice) -> Observations | CorrelatedObservations:
-        """The rows from some row to the end."""
-
-    def fingerprint(self, rows: int) -> Any:
-        """All that the first ``rows`` rows depend on, in a form that a snapshot can hold."""
-
-
-def observed_since(process: Process, source: Source, row: int = 0) -> ObservedProcess:
-    """The process given the source's rows from ``row`` on."""
-    part = source.part(slice(row, None))
-    return part.of(process) if isinstance(part, CorrelatedObservations) else ObservedProcess(process, part)
+from .source import Source, observed_since
 
 
 class _Kept(NamedTuple):

@@ -67,6 +67,10 @@ class Observations(NamedTuple):
         noise = per_row(self.noise, self.rows)[..., rows]
         return Observations(self.x[..., rows, :], self.y[..., rows], mean, noise)
 
+    def since(self, row: int) -> "Observations":
+        """The rows from that one to the end."""
+        return self.part(slice(row, None))
+
     def joined(self, later: "Observations") -> "Observations":
         """These rows and then those."""
         mean = join(per_row(self.mean, self.rows), per_row(later.mean, later.rows))

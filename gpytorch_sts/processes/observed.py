@@ -51,12 +51,13 @@ class ObservedProcess(NamedTuple):
         """The log density of the observations, ``(*batch,)``, or an error that says why they have none."""
         if not self.observations.rows:
             return self.density().log_likelihood
-        log_likelihood = self._log_likelihood_at_one_look()
-        if log_likelihood is not None:
-            return log_likelihood
+        if avoids_waiting(self.observations.x.device):  # as on a GPU
+            log_likelihood = self._log_likelihood_with_one_sync()
+            if log_likelihood is not None:
+                return log_likelihood
         chain = self._whole_chain()
         chain.warn_of_wide_start()
-        log_likelihood = density(chain, self._targets()).log_likelihood
+        log_likelihood = density(chain, self._residuals()).log_likelihood
         if not all_finite(log_likelihood):
             self.observations.require_finite()
             require_definite(log_likelihood)
@@ -69,7 +70,7 @@ class ObservedProcess(NamedTuple):
             columns: ``(*batch, N, c)``: other residuals to score in the place of ``y − mean``, in one pass. They must
                 be zero where ``y`` is missing.
         """
-        targets = self._targets() if columns is None else columns
+        targets = self._residuals() if columns is None else columns
         if not self.observations.rows:
             nothing = targets.new_zeros(self.batch_shape, dtype=torch.float64)
             return Density(nothing[..., None] + targets.sum(-2), nothing, nothing, nothing)
@@ -78,12 +79,12 @@ class ObservedProcess(NamedTuple):
     def leave_one_out(self) -> residuals.LeftOut:
         """The error and the variance of predicting each observation from all the others."""
         self.observations.require_finite()
-        return residuals.leave_one_out(self._whole_chain(), self._targets())
+        return residuals.leave_one_out(self._whole_chain(), self._residuals())
 
     def standardized_errors(self) -> Tensor:
         """One-step errors over their standard deviation, ``(*batch, N)``; NaN if missing or used up by a flat prior."""
         self.observations.require_finite()
-        return residuals.standardized_errors(self._whole_chain(), self._targets())
+        return residuals.standardized_errors(self._whole_chain(), self._residuals())
 
     def smoother(self) -> Smoother:
         """For smoothing one set of values after another at the observed rows."""
@@ -105,9 +106,12 @@ class ObservedProcess(NamedTuple):
         return timeline.unsort(torch.nn.functional.pad(just_after, (0, 0, 1, -1), value=torch.nan), -2)
 
     def check(self) -> None:
-        """Raise now whatever a later computation would about the inputs."""
-        if self.observations.rows:
-            self._chain()
+        """Raise now whatever a later computation would about the inputs, and warn of a faulty component."""
+        if not self.observations.rows:
+            return
+        timeline = self._chain().timeline
+        for factor in self.process.factors:
+            factor.compare_forms(timeline.times)
 
     # Questions about other points
 
@@ -154,7 +158,7 @@ class ObservedProcess(NamedTuple):
         """
         self.observations.require_finite()
         chain = self._chain()
-        whitened = chain.whiten(self._targets())
+        whitened = chain.whiten(self._residuals())
         require_definite(whitened.logdet)
         positions = torch.arange(self.observations.rows, device=whitened.mean.device)
         last = (chain.system.observed * positions).amax(-1, keepdim=True)
@@ -184,14 +188,14 @@ class ObservedProcess(NamedTuple):
 
     # The way to the engine
 
-    def _log_likelihood_at_one_look(self) -> Tensor | None:
+    def _log_likelihood_with_one_sync(self) -> Tensor | None:
         """The log density, if the times are those of the last call and all is well; otherwise None.
 
         Each look at a value waits for the device to finish its work. So the times are presumed to be the same, and
         that is checked together with the result.
         """
         timelines = self.process.timelines
-        if timelines is None or self.past is not None or not avoids_waiting(self.observations.x.device):
+        if timelines is None or self.past is not None:
             return None
         presumed = timelines.presumed(self.times)
         if presumed is None:
@@ -200,15 +204,20 @@ class ObservedProcess(NamedTuple):
             chain = self._chain(presumed)
         except ValueError:  # it may be about the presumed times
             return None
-        log_likelihood = density(chain, self._targets()).log_likelihood
+        log_likelihood = density(chain, self._residuals()).log_likelihood
 
-        looks = [(presumed.given == self.times).all(), log_likelihood.detach().sum(), chain.may_start_wide()]
-        are_same_times, total, *may_start_wide = torch.stack([look for look in looks if look is not None]).tolist()
+        # The answers come back as floats in one tensor, so that there is one wait.
+        looks = [log_likelihood.detach().sum(), (presumed.given == self.times).all()]
+        may_start_wide = chain.may_start_wide()
+        if may_start_wide is not None:
+            looks.append(may_start_wide)
+        total, are_same_times, *is_wide = torch.stack(looks).tolist()
         timelines.are_steady = bool(are_same_times)
-        is_well = are_same_times and math.isfinite(total) and not any(may_start_wide)
+        is_well = are_same_times and math.isfinite(total) and not any(is_wide)
         return log_likelihood if is_well else None
 
-    def _targets(self) -> Tensor:
+    def _residuals(self) -> Tensor:
+        """As the one column of targets that the engine gets."""
         return self.observations.residuals[..., None]
 
     def _chain(self, presumed: Timeline | None = None) -> Chain:

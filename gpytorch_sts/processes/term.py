@@ -1,5 +1,6 @@
 """The pieces of a process: a factor is a component with its values, and a term is a product of factors."""
 
+import contextlib
 import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
@@ -11,6 +12,7 @@ from ..engines.system import Block, dense, dense_shock
 from ..foundation.limits import check_states
 from ..foundation.tensors import all_finite
 from .component import Component, Values
+from .inspection import is_users, warn_unless_forms_agree, well_formed
 from .mixing import Mixing
 from .product import Operand, multiply, scale_loading, scale_variance
 from .timeline import Span, Timeline
@@ -48,11 +50,31 @@ class Factor(NamedTuple):
             )
         return regressors
 
+    def blocks(self, span: Span) -> list[Block]:
+        """The component's state-space form over these steps."""
+        blocks = self.component.blocks(self.values, *span)
+        return well_formed(self.component, blocks) if is_users(self.component) else blocks
+
+    @torch.no_grad()
+    def compare_forms(self, times: Tensor) -> None:
+        """Warn if a user's two forms disagree at some of these increasing times ``(*batch, N)``."""
+        component = self.component
+        if not (is_users(component) and component.timed):
+            return
+        last = times.shape[-1] - 1
+        timeline = Timeline(times[..., [0, 0, min(1, last), min(3, last)]])  # gaps of none, one and two steps
+        if timeline.earliest < (-math.inf if component.origin is None else component.origin):
+            return
+        local = timeline.local(component, timeline.times)
+        blocks = self.blocks(timeline.span(component, shared=False, from_origin=True))
+        with contextlib.suppress(NotImplementedError):  # a model can do without the closed form
+            warn_unless_forms_agree(component, blocks, local.shape[-1], self._of_all_pairs(local, local))
+
     def marginals(self, times: Tensor) -> list[Tensor]:
         """The prior covariance of each block's state at these local times: A P₀ Aᵀ + Q, from the origin."""
         gap = times[..., :1] * 0 if self.component.origin is None else times
         marginals = []
-        for block in self.component.blocks(self.values, gap, torch.zeros_like(gap)):
+        for block in self.blocks(Span(gap, torch.zeros_like(gap))):
             transition = dense(block.transition, times.device)
             carried = transition @ dense(block.initial, times.device) @ transition.mT
             marginals.append(carried + dense_shock(block, times.device))
@@ -61,18 +83,19 @@ class Factor(NamedTuple):
     def covariance(self, x1: Tensor, x2: Tensor, paired: bool) -> Tensor:
         """The closed form in float64: ``(*batch, N, M)``, or ``(*batch, N)`` for ``paired`` rows."""
         s, t = self._local_times(x1, x2)
-        if paired:
-            covariance = self._of_pairs(*torch.broadcast_tensors(s, t))
-        else:
-            s, t = torch.broadcast_tensors(s[..., :, None], t[..., None, :])
-            covariance = self._of_pairs(s.flatten(-2), t.flatten(-2)).unflatten(-1, s.shape[-2:])
+        covariance = self._of_pairs(s, t) if paired else self._of_all_pairs(s, t)
         z1 = self.regressors(x1)
         z2 = self.regressors(x2)
         if z1 is None or z2 is None:
             return covariance
         return covariance * ((z1 * z2).sum(-1) if paired else z1 @ z2.mT)
 
+    def _of_all_pairs(self, s: Tensor, t: Tensor) -> Tensor:
+        s, t = torch.broadcast_tensors(s[..., :, None], t[..., None, :])
+        return self._of_pairs(s.flatten(-2), t.flatten(-2)).unflatten(-1, s.shape[-2:])
+
     def _of_pairs(self, s: Tensor, t: Tensor) -> Tensor:
+        s, t = torch.broadcast_tensors(s, t)
         return torch.broadcast_tensors(self.component.covariance(self.values, s, t), s)[0]
 
     def _local_times(self, x1: Tensor, x2: Tensor) -> list[Tensor]:
@@ -116,7 +139,7 @@ class Term(NamedTuple):
 
     def blocks(self, span_of: Callable[[Factor], Span]) -> list[Block]:
         """The state-space form over the steps that ``span_of`` gives for each factor: one copy, not yet loaded."""
-        of_factors = [factor.component.blocks(factor.values, *span_of(factor)) for factor in self.factors]
+        of_factors = [factor.blocks(span_of(factor)) for factor in self.factors]
         blocks = of_factors[0] if len(of_factors) == 1 else self._product(of_factors, span_of)
         for scale in self.scales:
             blocks = scale_variance(blocks, scale.double())
@@ -131,7 +154,9 @@ class Term(NamedTuple):
             start = span_of(factor).start
             marginals = [None] * len(blocks) if self.stationary else factor.marginals(start)
             operands = list(map(Operand, blocks, marginals))
-            products = [multiply(left, right, start.device) for left in products for right in operands] or operands
+            if products:
+                operands = [multiply(left, right, start.device) for left in products for right in operands]
+            products = operands
         return [product.block for product in products]
 
     def regressors(self, x: Tensor) -> Tensor | None:

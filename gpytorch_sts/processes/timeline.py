@@ -28,6 +28,8 @@ _ROUNDED_MEAN = 1.001
 _REPEATED = 1e-7
 """A gap below this share of the mean gap is a repeated time, and no guide to the spacing."""
 _SAMPLED_GAPS = 1024
+_LEAST_STRIDE = 4
+"""A sample of more than a quarter of the gaps would save nothing."""
 _MOSTLY_DISTINCT = 900
 """If this many of the sampled gaps differ, the times are irregular, and sorting all the gaps would find little."""
 
@@ -260,7 +262,7 @@ class Timeline:
             return None
         gaps = self.gaps.flatten()
         stride = len(gaps) // _SAMPLED_GAPS
-        if stride >= 4 and len(set(gaps[::stride].tolist())) > _MOSTLY_DISTINCT:
+        if stride >= _LEAST_STRIDE and len(set(gaps[::stride].tolist())) > _MOSTLY_DISTINCT:
             return None
         if bool((gaps == gaps[0]).all()):
             return DistinctGaps(gaps[:1].clone(), self._positions.clamp_max(1))

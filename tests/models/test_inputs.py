@@ -192,3 +192,11 @@ def test_a_refused_change_loses_nothing():
         with pytest.raises(ValueError):
             change()
     assert torch.equal(own.predict([20]).mean, before) and len(own.train_targets) == 12
+
+
+def test_data_that_need_another_model_name_it():
+    t = torch.arange(6.0)
+    with pytest.raises(TypeError, match="use LatentGP"):
+        sts.StructuralGP(t, t, sts.LocalLevelKernel(), likelihood=sts.PoissonLikelihood())
+    with pytest.raises(ValueError, match="transpose it or use MultitaskStructuralGP"):
+        sts.StructuralGP(t, torch.zeros(6, 2), sts.LocalLevelKernel())

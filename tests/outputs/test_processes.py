@@ -104,7 +104,7 @@ def test_memory_follows_new_patterns_of_holes(diffuse):
     future = as_rows(torch.tensor([[5.0, 1.0]]), OUTPUTS)
     memory = Memory()
     for groups in range(8, 13):
-        so_far = observations.part(slice(groups * OUTPUTS))
+        so_far = observations._replace(plain=observations.plain.part(slice(groups * OUTPUTS)))
         conditional = memory.conditional(process, so_far, future)
         assert conditional.past is not None
         close(conditional.moments().mean, so_far.of(process).at(future).moments().mean, 1e-9)

@@ -100,7 +100,7 @@ class MultitaskStructuralGP(StructuralGP):
         if described is None:
             return None
         process, source = described
-        rows = source.part(slice(0, None))
+        rows = source.since(0)
         rows = rows.plain if isinstance(rows, CorrelatedObservations) else rows
         y = self._history.whole().y.detach().double()
         spreads = (y - y.nanmean(-2, keepdim=True)).square().nanmean(-2, keepdim=True)
@@ -135,7 +135,7 @@ class MultitaskStructuralGP(StructuralGP):
         described = self._process_and_source()
         if described is not None:
             process, source = described
-            observations = source.part(slice(0, None))
+            observations = source.since(0)
             if isinstance(observations, CorrelatedObservations):
                 return observations.leave_one_out(process)
         return super()._left_out()

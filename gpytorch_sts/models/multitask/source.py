@@ -43,9 +43,9 @@ class MultitaskSource(HistorySource):
     def rows(self) -> int:
         return self.history.rows * self.likelihood.num_tasks
 
-    def part(self, rows: slice) -> Observations | CorrelatedObservations:
+    def since(self, row: int) -> Observations | CorrelatedObservations:
         outputs = self.likelihood.num_tasks
-        x, y = self.history.since(rows.start // outputs)
+        x, y = self.history.since(row // outputs)
         mean = y.new_zeros(1) if type(self.mean) is ZeroMean else mean_at_rows(self.mean, x, outputs)
         observations = Observations(as_rows(x, outputs), y.flatten(-2), mean, y.new_zeros(1))
         noise = self._noise
