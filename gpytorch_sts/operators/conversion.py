@@ -12,12 +12,14 @@ import torch
 from gpytorch.lazy import LazyEvaluatedKernelTensor
 from linear_operator.operators import (
     BatchRepeatLinearOperator,
+    BlockDiagLinearOperator,
     BlockInterleavedLinearOperator,
     ConstantMulLinearOperator,
     DiagLinearOperator,
     KroneckerProductLinearOperator,
     LinearOperator,
     MatmulLinearOperator,
+    SumBatchLinearOperator,
     SumLinearOperator,
 )
 
@@ -25,7 +27,8 @@ from ..foundation.recording import recordable
 from ..foundation.tensors import same_values
 from ..processes.mixing import Mixing
 from .errors import ASKED_FOR, warn_of_dense_algebra
-from .exact import DenseOperator, ExactOperator, convert, in_float64
+from .exact import DenseOperator, ExactOperator, convert, in_float64, members
+from .independent import IndependentBlocks
 from .interleaved import InterleavedOperator
 from .lazy import JitteredCovariance, LazyCovariance
 from .multitask import EVERY_OUTPUT, with_output_rows
@@ -79,6 +82,21 @@ def _interleaved(node: BlockInterleavedLinearOperator) -> LinearOperator:
 
 
 @convert.register
+def _blocks(node: BlockDiagLinearOperator) -> LinearOperator:
+    if not holds_our_covariance(node):
+        return node
+    return IndependentBlocks(*members(node.base_linear_op, node.dim() - 2))
+
+
+@convert.register
+def _sum_over_batch(node: SumBatchLinearOperator) -> LinearOperator:
+    """``k(x).sum(-3)``, which is GPyTorch's way to write an additive model."""
+    if not holds_our_covariance(node):
+        return node
+    return functools.reduce(operator.add, members(convert(node.base_linear_op), node.dim() - 2))
+
+
+@convert.register
 def _sum(node: SumLinearOperator) -> LinearOperator:
     summands = [convert(summand) for summand in node.linear_ops]
     summands.sort(key=lambda summand: not isinstance(summand, ExactOperator))  # ours first, so that its + is used
@@ -98,7 +116,11 @@ def _sandwich(node: MatmulLinearOperator) -> LinearOperator:
     if len(factors) == 3 and isinstance(factors[0], DiagLinearOperator) and isinstance(factors[2], DiagLinearOperator):
         weights = factors[0]._diag
         inner = convert(factors[1])
-        if isinstance(inner, SquareOperator) and same_values(weights, factors[2]._diag):
+        if isinstance(inner, CrossOperator):
+            return inner.weighted_apart(weights, factors[2]._diag)
+        if isinstance(inner, SquareOperator | IndependentBlocks | InterleavedOperator) and same_values(
+            weights, factors[2]._diag
+        ):
             weighted = inner.weighted((weights + factors[2]._diag) / 2)  # each side gets half the gradient
             if weighted is not None:
                 return weighted

@@ -8,11 +8,16 @@ from typing import Any
 
 import torch
 from linear_operator.utils.errors import NotPSDError
+from torch import Tensor
 
 from ..foundation.limits import LARGE_DENSE, MAX_DENSE
+from ..foundation.tensors import any_true
 from ..processes.observations import NotDefiniteError
 
 _ITERATIVE_SOLVERS = ("linear_operator.utils.linear_cg", "linear_operator.utils.lanczos")
+
+_MOST_CANCELLED = 1e11
+"""A variance over what the earlier rows leave of it. At this ratio, a dense log-likelihood is off by about 1e-4."""
 
 ASKED_FOR = "the whole matrix was asked for, as by to_dense, covariance_matrix or rsample with base_samples"
 
@@ -58,6 +63,20 @@ def warn_of_dense_algebra(cause: str | None) -> None:
         warnings.warn(f"This kernel uses dense O(N³) algebra, because {cause}.", stacklevel=2)
 
 
+def warn_if_cancelled(matrix: Tensor, factor: Tensor) -> None:
+    """Cholesky's method finds each row's own variance by subtraction, with an error of the size of its prior one."""
+    prior = matrix.diagonal(dim1=-2, dim2=-1)
+    left = factor.diagonal(dim1=-2, dim2=-1).square()
+    if any_true(prior > _MOST_CANCELLED * left):
+        warnings.warn(
+            f"Some prior variances are over {_MOST_CANCELLED:.0e} times what the other rows leave of them, so dense "
+            "algebra gives few correct digits. For a start that is unknown, wrap the kernel in as_state_space and use "
+            "StructuralGP(..., diffuse=True). Otherwise use smaller initial variances, and an origin near the first "
+            "time.",
+            stacklevel=2,
+        )
+
+
 def warn_if_iterative() -> None:
     """linear_operator turns to iterative solvers in silence, and offers no hook, so look for one among the callers."""
     frame: Any = sys._getframe()
@@ -65,8 +84,7 @@ def warn_if_iterative() -> None:
         frame = frame.f_back
     if frame is not None:
         warnings.warn(
-            "An iterative solver is approximating a state-space covariance, as for sqrt_inv_matmul or the solve of a "
-            "stock operator that holds one. Put that operator in a MultivariateNormal, whose log_prob and samples are "
-            "exact.",
+            "An iterative solver is approximating a state-space covariance, as for sqrt_inv_matmul. Use solve, "
+            "logdet, cholesky or a MultivariateNormal, which are exact.",
             stacklevel=2,
         )

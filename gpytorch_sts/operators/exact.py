@@ -4,6 +4,8 @@ Each works in float64, rounds only its results to its ``dtype``, and never turns
 """
 
 import functools
+import numbers
+import operator
 from collections.abc import Callable
 from typing import Any
 
@@ -11,6 +13,7 @@ import torch
 from gpytorch.lazy import LazyEvaluatedKernelTensor
 from linear_operator import to_dense
 from linear_operator.operators import (
+    DenseLinearOperator,
     DiagLinearOperator,
     LinearOperator,
     RootLinearOperator,
@@ -24,9 +27,10 @@ from torch import Tensor
 from ..engines.sampler import root
 from ..foundation.recording import recordable
 from ..foundation.tensors import any_true, broadcast, has_nan, per_row
+from ..foundation.transforms import is_differentiated
 from ..processes.density import LOG_2PI, Density
 from ..processes.observations import Observations, require_definite
-from .errors import ASKED_FOR, check_dense, raising_not_psd, warn_if_iterative
+from .errors import ASKED_FOR, check_dense, raising_not_psd, warn_if_cancelled, warn_if_iterative
 
 
 @functools.singledispatch
@@ -112,6 +116,12 @@ class ExactOperator(LinearOperator):
     def _times(self, other: Any) -> LinearOperator | None:
         """The product entry by entry, if it has a better form than the dense one."""
         return None
+
+    def weighted(self, weights: Tensor) -> LinearOperator | None:
+        """``D self D`` for ``D = diag(weights)``, if that has a better form than the dense one."""
+        if is_differentiated(weights) or any_true(weights != weights[..., :1]):
+            return None
+        return self._mul_constant(weights[..., 0].square())
 
     # Densities
 
@@ -208,18 +218,32 @@ class ExactOperator(LinearOperator):
     def diagonalization(self, method: str | None = None) -> tuple[Tensor, Tensor]:
         return super().diagonalization(method=method or "symeig")
 
+    def _symeig(self, eigenvectors: bool = False, return_evals_as_lazy: bool = False) -> tuple[Tensor, Any]:
+        values, vectors = torch.linalg.eigh(self.dense())
+        return values.clamp_min(0).to(self.dtype), DenseLinearOperator(vectors.to(self.dtype)) if eigenvectors else None
+
     # Sums and products
 
     @recordable
     def __add__(self, other: Any) -> LinearOperator:
         other = convert(other)
-        if isinstance(other, ZeroLinearOperator) or (isinstance(other, int | float) and other == 0):
+        if isinstance(other, ZeroLinearOperator) or (isinstance(other, numbers.Real) and other == 0):
             return self
         structured = self._plus(other)
         if structured is not None:
             return structured
         cause = _cause(self, other, "added to")
         return self._dense_result(self.dense(cause) + in_float64(other, cause), other, cause)
+
+    def __sub__(self, other: Any) -> LinearOperator:
+        return self + other * -1
+
+    def add_low_rank(self, low_rank_mat: Tensor, *arguments: Any, **keywords: Any) -> LinearOperator:
+        """The other arguments say how to update roots, which are not kept here."""
+        return self + RootLinearOperator(low_rank_mat)
+
+    def _prod_batch(self, dim: int) -> LinearOperator:
+        return functools.reduce(operator.mul, members(self, dim))
 
     def add_diagonal(self, diag: Tensor) -> LinearOperator:
         diag = torch.atleast_1d(diag)
@@ -250,8 +274,8 @@ class ExactOperator(LinearOperator):
 
     def _as_constant(self, other: Any) -> Tensor | None:
         """``(*batch,)``, if ``other`` is the same number for all entries of a matrix."""
-        if isinstance(other, int | float):
-            return torch.tensor(other, dtype=self.dtype, device=self.device)
+        if isinstance(other, numbers.Real):
+            return torch.tensor(float(other), dtype=self.dtype, device=self.device)
         if isinstance(other, Tensor) and all(size == 1 for size in other.shape[-2:]):
             return other.reshape(other.shape[:-2])
         return None
@@ -261,9 +285,20 @@ class ExactOperator(LinearOperator):
         return DenseOperator(matrix, rounded=torch.float64 not in dtypes, cause=cause)
 
 
-def _cause(operator: ExactOperator, other: Any, verb: str) -> str:
+def members(batch: LinearOperator, dim: int) -> list[ExactOperator]:
+    """The operators along one dimension of a batch, which is counted from the first."""
+    parts = [convert(batch[(*[slice(None)] * dim, index)]) for index in range(batch.shape[dim])]
+    return [part if isinstance(part, ExactOperator) else _as_dense(part) for part in parts]
+
+
+def _as_dense(stock: LinearOperator) -> "DenseOperator":
+    cause = f"a state-space covariance stands beside a {type(stock).__name__}, which has no state-space form"
+    return DenseOperator(in_float64(stock, cause), stock.dtype != torch.float64, cause)
+
+
+def _cause(first: ExactOperator, other: Any, verb: str) -> str:
     """Why the two have no O(N) form together."""
-    for operand in (operator, other):
+    for operand in (first, other):
         if isinstance(operand, ExactOperator) and operand.cause is not None:
             return operand.cause
     if isinstance(other, ExactOperator):
@@ -328,7 +363,10 @@ class DenseOperator(ExactOperator):
             both = observed[..., :, None] & observed[..., None, :]
             matrix = torch.where(both, matrix, torch.diag_embed((~observed).double()))
         factor, failed = torch.linalg.cholesky_ex(matrix)
-        return factor.masked_fill(failed[..., None, None] > 0, torch.nan) if any_true(failed) else factor
+        if any_true(failed):
+            return factor.masked_fill(failed[..., None, None] > 0, torch.nan)
+        warn_if_cancelled(matrix, factor)
+        return factor
 
     def definite_factor(self, observed: Tensor) -> Tensor:
         """The same, or an error."""

@@ -8,14 +8,14 @@ Each wrapper acts only if one of this package's kernels is involved. Otherwise i
 arguments, and a test shows that such models give the same bits as without the import.
 """
 
-import copy
 import functools
+import numbers
 from collections.abc import Callable, Mapping
 from typing import Any
 
 import torch
-from gpytorch import Module, settings
-from gpytorch.distributions import MultivariateNormal
+from gpytorch import Module
+from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNormal
 from gpytorch.kernels import Kernel, ScaleKernel
 from gpytorch.mlls import LeaveOneOutPseudoLikelihood
 from gpytorch.models import GP, ExactGP, exact_gp
@@ -23,12 +23,13 @@ from linear_operator.operators import LinearOperator, SumLinearOperator
 from torch import Tensor
 
 from ..foundation.recording import is_recorded, recordable
+from ..processes.density import LOG_2PI
 from .conversion import exact_form, holds_our_covariance
 from .distributions import leave_one_out_density, log_density
 from .draws import aligned_samples, random_copy
 from .exact import ExactOperator, convert
+from .forward import exact_prior, is_part_of_our_prior, with_covariance
 from .kernel import call_kernel
-from .lazy import LazyCovariance
 from .strategy import StateSpaceStrategy
 from .trees import HasProcess, holds_our_kernel, own_active_dims
 
@@ -44,8 +45,9 @@ def _call_kernel(
     last_dim_is_batch: bool = False,
     **params: Any,
 ) -> Any:
-    """A stock sum, product or wrapper of our kernels is evaluated like one of ours."""
-    if not holds_our_kernel(kernel):
+    """A stock sum, product or wrapper of our kernels is evaluated like one of ours. So is one beside them."""
+    is_beside_ours = not (diag or last_dim_is_batch) and is_part_of_our_prior(x1, x2)
+    if not (is_beside_ours or holds_our_kernel(kernel)):
         return original(kernel, x1, x2, diag, last_dim_is_batch, **params)
     return call_kernel(kernel, x1, x2, diag, {**params, "last_dim_is_batch": last_dim_is_batch})
 
@@ -59,24 +61,22 @@ def _multiply(original: Original, left: LinearOperator, right: LinearOperator) -
 
 def _add(original: Original, left: SumLinearOperator, right: Any) -> LinearOperator:
     """A stock sum cannot take a constant."""
-    is_constant = isinstance(right, int | float) or (isinstance(right, Tensor) and right.shape[-2:].numel() == 1)
+    is_constant = isinstance(right, numbers.Real) or (isinstance(right, Tensor) and right.shape[-2:].numel() == 1)
     return convert(left) + right if is_constant and holds_our_covariance(left) else original(left, right)
+
+
+def _on_exact_form(original: Original, operator: LinearOperator, *arguments: Any, **keywords: Any) -> Any:
+    """A stock operator that holds ours would be factored in the model's dtype, or solved by iteration."""
+    if isinstance(operator, ExactOperator) or not holds_our_covariance(operator):
+        return original(operator, *arguments, **keywords)
+    return getattr(exact_form(operator), original.__name__)(*arguments, **keywords)
 
 
 def _call_model(original: Original, model: GP, *inputs: Any, **keywords: Any) -> Any:
     """Whatever algebra an exact GP's ``forward`` did, its covariance becomes one exact operator."""
     if not isinstance(model, ExactGP):
         return original(model, *inputs, **keywords)
-    if settings.lazily_evaluate_kernels.off() and any(isinstance(module, HasProcess) for module in model.modules()):
-        with settings.lazily_evaluate_kernels(True):  # or its stock kernels would be dense before we see them
-            return _call_model(original, model, *inputs, **keywords)
-    prior = original(model, *inputs, **keywords)
-    if not (isinstance(prior, MultivariateNormal) and prior.islazy):
-        return prior
-    covariance = prior.lazy_covariance_matrix
-    if isinstance(covariance, LazyCovariance) or not holds_our_covariance(covariance):
-        return prior
-    return _with_covariance(prior, exact_form(covariance))
+    return exact_prior(model, functools.partial(original, model), *inputs, **keywords)
 
 
 def _call_exact_model(original: Original, model: ExactGP, *inputs: Any, **keywords: Any) -> Any:
@@ -89,14 +89,6 @@ def _call_exact_model(original: Original, model: ExactGP, *inputs: Any, **keywor
 @recordable
 def _call_as_one(original: Original, *arguments: Any, **keywords: Any) -> Any:
     return original(*arguments, **keywords)
-
-
-def _with_covariance(distribution: MultivariateNormal, covariance: ExactOperator) -> MultivariateNormal:
-    if covariance is distribution.lazy_covariance_matrix:
-        return distribution
-    changed = copy.copy(distribution)
-    changed._covar = changed.lazy_covariance_matrix = covariance
-    return changed
 
 
 def _choose_strategy(original: Original, train_inputs: Any, train_prior_dist: Any, **rest: Any) -> Any:
@@ -116,15 +108,34 @@ def _before_prediction(original: Original, model: ExactGP, train_inputs: Any, te
 
 def _log_prob(original: Original, distribution: MultivariateNormal, value: Tensor) -> Tensor:
     """The density is exact under any settings, and it can tell a missing target from a NaN in the mean."""
-    ours = distribution.islazy and holds_our_covariance(distribution.lazy_covariance_matrix)
-    return (log_density if ours else original)(distribution, value)
+    return (log_density if _is_ours(distribution) else original)(distribution, value)
+
+
+def _multitask_log_prob(original: Original, distribution: MultitaskMultivariateNormal, value: Tensor) -> Tensor:
+    """If the outputs are not interleaved, GPyTorch puts the values in another order than the mean."""
+    if distribution._interleaved or not _is_ours(distribution):
+        return original(distribution, value)
+    return log_density(distribution, value.mT.flatten(-2))
+
+
+def _entropy(original: Original, distribution: MultivariateNormal) -> Tensor:
+    """The log-determinant needs no Cholesky factor."""
+    if not _is_ours(distribution):
+        return original(distribution)
+    covariance = exact_form(distribution.lazy_covariance_matrix)
+    entropy = 0.5 * (covariance.logdet() + covariance.shape[-1] * (1 + LOG_2PI))
+    return entropy.expand(distribution.batch_shape)
 
 
 def _rsample(original: Original, distribution: MultivariateNormal, *arguments: Any, **keywords: Any) -> Tensor:
     """Samples never come from Lanczos' approximation."""
-    if distribution.islazy and holds_our_covariance(distribution.lazy_covariance_matrix):
-        distribution = _with_covariance(distribution, exact_form(distribution.lazy_covariance_matrix))
+    if _is_ours(distribution):
+        distribution = with_covariance(distribution, exact_form(distribution.lazy_covariance_matrix))
     return original(distribution, *arguments, **keywords)
+
+
+def _is_ours(distribution: MultivariateNormal) -> bool:
+    return distribution.islazy and holds_our_covariance(distribution.lazy_covariance_matrix)
 
 
 def _leave_one_out(original: Original, loss: Any, prior: MultivariateNormal, target: Tensor, *params: Any) -> Tensor:
@@ -164,11 +175,19 @@ _HOOKS: list[tuple[Any, str, Callable[..., Any]]] = [
     (Kernel, "__call__", _call_kernel),
     (LinearOperator, "_mul_matrix", _multiply),
     (SumLinearOperator, "__add__", _add),
+    (LinearOperator, "cholesky", _on_exact_form),
+    (LinearOperator, "inv_quad", _on_exact_form),
+    (LinearOperator, "inv_quad_logdet", _on_exact_form),
+    (LinearOperator, "root_decomposition", _on_exact_form),
+    (LinearOperator, "root_inv_decomposition", _on_exact_form),
+    (LinearOperator, "solve", _on_exact_form),
     (ExactGP, "__call__", _call_exact_model),
     (GP, "__call__", _call_model),
     (exact_gp, "prediction_strategy", _choose_strategy),
     (ExactGP, "_get_test_prior_mean_and_covariances", _before_prediction),
     (MultivariateNormal, "log_prob", _log_prob),
+    (MultitaskMultivariateNormal, "log_prob", _multitask_log_prob),
+    (MultivariateNormal, "entropy", _entropy),
     (MultivariateNormal, "rsample", _rsample),
     (LeaveOneOutPseudoLikelihood, "forward", _leave_one_out),
     (ScaleKernel, "__init__", _build_scale),

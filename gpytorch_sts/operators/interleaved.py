@@ -104,6 +104,10 @@ class InterleavedOperator(ExactOperator):
     def _mul_constant(self, other: Tensor) -> LinearOperator:
         return InterleavedOperator(self.base._mul_constant(other[..., None]))
 
+    def weighted(self, weights: Tensor) -> LinearOperator | None:
+        base = self.base.weighted(self.by_output(weights))
+        return None if base is None else InterleavedOperator(base)
+
     def _product(self, rhs: Tensor) -> Tensor:
         return self._columns_by_row(self.base._product(self._columns_by_output(rhs)))
 

@@ -15,14 +15,17 @@ from .trees import covariance, has_process, variances
 
 _FORWARDED = (
     "__add__",
+    "__sub__",
     "_cholesky",
-    "_expand_batch",
     "_get_indices",
     "_matmul",
     "_mul_constant",
     "_mul_matrix",
     "_permute_batch",
+    "_prod_batch",
+    "_symeig",
     "_unsqueeze_batch",
+    "add_low_rank",
     "diagonalization",
     "inv_quad",
     "inv_quad_logdet",
@@ -47,6 +50,11 @@ class LazyCovariance(LazyEvaluatedKernelTensor):
             with torch.set_grad_enabled(self._is_grad_enabled):
                 self._evaluated = covariance(self.kernel, self.x1, self.x2, self.params)
         return self._evaluated
+
+    def _set_requires_grad(self, val: bool) -> None:
+        """Stock operators ask for what is already so. That must not free fixed parameters, or the user's inputs."""
+        if val != self.requires_grad:
+            super()._set_requires_grad(val)
 
     def representation(self) -> tuple[torch.Tensor, ...]:
         return self.evaluate_kernel().representation()
@@ -114,6 +122,12 @@ def _forwarded(name: str) -> Any:
     return method
 
 
+def _expand_batch(self: LazyCovariance | JitteredCovariance, batch_shape: torch.Size) -> LinearOperator:
+    """Stock operators also ask for the batch that there is, which must not make a dense kernel build its matrix."""
+    return self if batch_shape == self.batch_shape else self.evaluate_kernel()._expand_batch(batch_shape)
+
+
+LazyCovariance._expand_batch = JitteredCovariance._expand_batch = _expand_batch
 for _name in _FORWARDED:
     setattr(LazyCovariance, _name, _forwarded(_name))
     setattr(JitteredCovariance, _name, _forwarded(_name))

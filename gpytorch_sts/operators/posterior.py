@@ -10,6 +10,7 @@ from ..foundation.tensors import any_true
 from ..processes.conditional import Conditional, require_determined
 from ..processes.observations import OBSERVATION_DIMS, STATE_DIMS, Observations, State
 from .errors import check_dense, raising_not_psd
+from .independent import IndependentSum, independent_sum
 from .square import SquareOperator
 
 _COLUMNS_AT_ONCE = 32
@@ -64,6 +65,11 @@ class PosteriorOperator(SquareOperator):
         subset = super().subset(rows)
         variance, *evidence = self._rest
         return self._with(subset.x, subset.noise, variance[..., rows], *evidence)
+
+    def _plus(self, other: Any) -> LinearOperator | None:
+        if isinstance(other, SquareOperator | IndependentSum):
+            return independent_sum(self, other)
+        return super()._plus(other)
 
     def _mul_constant(self, other: Tensor) -> LinearOperator:
         """Scaling the prior and all noise alike scales the posterior."""

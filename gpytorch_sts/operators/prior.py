@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 import torch
-from linear_operator.operators import LinearOperator
+from linear_operator.operators import LinearOperator, RootLinearOperator
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
@@ -25,6 +25,8 @@ from .square import SquareOperator
 
 _PAIRS_AT_ONCE = WORKING_SET // 4
 """A closed form has several temporary tensors with an entry for each pair."""
+_MOST_REGRESSORS = 32
+"""The widest root that becomes a regression. Each column is a state, and a wide root is a dense matrix in disguise."""
 
 
 def covariance_operator(process: Process, x1: Tensor, x2: Tensor) -> "PriorOperator | CrossOperator":
@@ -89,8 +91,7 @@ class PriorOperator(SquareOperator):
         """The weights become one more column of the inputs, and the regressor of every term."""
         if self.process.has_flat:
             return None
-        one = weights.new_ones(1)
-        regression = Process.of(Linear(), (self.x.shape[-1],), {"variance": one}, Linear.label)
+        regression = _regression(weights[..., None]).shifted(self.x.shape[-1])
         x = join(self.x, weights[..., None])
         return self.holding(self.process.multiplied(regression), x, self.noise * weights.square(), noisy=self.noisy)
 
@@ -98,6 +99,7 @@ class PriorOperator(SquareOperator):
         constant = self._as_constant(other)
         if constant is not None and not any_true(constant < 0):
             return self.holding(_plus_constant(self.process, constant), self.x, self.noise, noisy=self.noisy)
+        other = _root_as_prior(other)
         if not isinstance(other, PriorOperator):
             return super()._plus(other)
         process = _combined(Process.plus, self, other, [(self.x, other.x)])
@@ -107,6 +109,7 @@ class PriorOperator(SquareOperator):
         return self.holding(process, join(self.x, other.x), noise, noisy=self.noisy or other.noisy)
 
     def _times(self, other: Any) -> LinearOperator | None:
+        other = _root_as_prior(other)
         if not isinstance(other, PriorOperator):
             return None
         process = _combined(Process.multiplied, self, other, [(self.x, other.x)])
@@ -160,6 +163,13 @@ class CrossOperator(ProcessOperator):
     def _mul_constant(self, other: Tensor) -> LinearOperator:
         return self.holding(self.process.scaled(other[..., None]), self.x1, self.x2)
 
+    def weighted_apart(self, left: Tensor, right: Tensor) -> LinearOperator:
+        """``diag(left) self diag(right)``."""
+        regression = _regression(left[..., None]).shifted(self.x1.shape[-1])
+        x1 = join(self.x1, left[..., None])
+        x2 = join(self.x2, right[..., None])
+        return self.holding(self.process.multiplied(regression), x1, x2)
+
     def _plus(self, other: Any) -> LinearOperator | None:
         constant = self._as_constant(other)
         if constant is not None:
@@ -205,6 +215,19 @@ def _disjoint(first: slice, second: slice, size: int) -> bool:
 
 def _plus_constant(process: Process, constant: Tensor) -> Process:
     return process.plus(Process.of(Constant(), (), {"constant": constant[..., None]}, Constant.label))
+
+
+def _regression(columns: Tensor) -> Process:
+    """On all of these columns, with coefficients of unit variance."""
+    return Process.of(Linear(), tuple(range(columns.shape[-1])), {"variance": columns.new_ones(1)}, Linear.label)
+
+
+def _root_as_prior(other: Any) -> Any:
+    """``R Rᵀ`` is the covariance of a regression on the columns of ``R``. Anything else is returned as it is."""
+    if not isinstance(other, RootLinearOperator) or other.root.shape[-1] > _MOST_REGRESSORS:
+        return other
+    columns = other.root.to_dense()
+    return covariance_operator(_regression(columns), columns, columns)
 
 
 def _combined(

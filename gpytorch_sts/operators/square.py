@@ -3,11 +3,16 @@
 from typing import Any
 
 import torch
-from linear_operator.operators import ConstantDiagLinearOperator, DiagLinearOperator, LinearOperator
+from linear_operator.operators import (
+    ConstantDiagLinearOperator,
+    DenseLinearOperator,
+    DiagLinearOperator,
+    LinearOperator,
+)
 from torch import Tensor
 
-from ..foundation.tensors import any_true, per_row
-from ..foundation.transforms import is_differentiated
+from ..foundation.tensors import any_true, per_row, readable
+from ..foundation.transforms import is_constant
 from ..processes.conditional import Conditional, white_noise
 from ..processes.density import Density
 from .base import ProcessOperator
@@ -82,6 +87,8 @@ class SquareOperator(ProcessOperator):
         covariance = between_outputs(other)
         if covariance is not None and has_groups(self, covariance.shape[-1]):
             return OutputNoiseOperator(self, covariance)
+        if _is_plain_diagonal(other, self.matrix_shape):
+            return self.add_diagonal(other.diagonal(dim1=-2, dim2=-1).clone())  # a view would keep the matrix alive
         if not isinstance(other, DiagLinearOperator):
             return None
         noise = other.diag_values if isinstance(other, ConstantDiagLinearOperator) else other._diag
@@ -97,12 +104,6 @@ class SquareOperator(ProcessOperator):
             return self + ConstantDiagLinearOperator(diag, self.shape[-1])
         return self + DiagLinearOperator(diag)
 
-    def weighted(self, weights: Tensor) -> LinearOperator | None:
-        """``D self D`` for ``D = diag(weights)``, if that has a better form than the dense one."""
-        if is_differentiated(weights) or any_true(weights != weights[..., :1]):
-            return None
-        return self._mul_constant(weights[..., 0].square())
-
     def _product(self, rhs: Tensor) -> Tensor:
         product = self.conditional.matmul(rhs)
         return product + self.noise[..., None] * rhs if self.noisy else product
@@ -116,3 +117,11 @@ class SquareOperator(ProcessOperator):
     def _draws(self, count: int) -> Tensor:
         draws = self.conditional.sample(self.batch_shape, count)
         return draws + white_noise(self.noise, draws) if self.noisy else draws
+
+
+def _is_plain_diagonal(other: Any, shape: torch.Size) -> bool:
+    """Whether this is a matrix like ``1e-4 * torch.eye(N)``. One that is learned has gradients off its diagonal."""
+    matrix = other.tensor if isinstance(other, DenseLinearOperator) else other
+    if not (isinstance(matrix, Tensor) and matrix.shape[-2:] == shape and readable(matrix) and is_constant(matrix)):
+        return False
+    return not any_true(matrix.count_nonzero() != matrix.diagonal(dim1=-2, dim2=-1).count_nonzero())

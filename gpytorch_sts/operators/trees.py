@@ -7,6 +7,7 @@ from typing import Any
 
 import torch
 from gpytorch import kernels as stock
+from gpytorch import settings
 from gpytorch.kernels import Kernel
 from linear_operator import to_dense, to_linear_operator
 from torch import Tensor
@@ -265,7 +266,10 @@ class _DenseForward(torch.nn.Module):
         self.cause = cause
 
     def forward(self, x1: Tensor, x2: Tensor) -> Tensor:
-        return in_float64(convert(self.kernel.forward(x1, x2, **self.params)), self.cause).double()
+        # GPyTorch's hand-written gradients of its RBF and Matérn kernels have no second derivative, and torch.func
+        # refuses them. In this mode those kernels use plain operations.
+        with settings.trace_mode():
+            return in_float64(convert(self.kernel.forward(x1, x2, **self.params)), self.cause).double()
 
     def in_float64(self, x1: Tensor, x2: Tensor) -> Tensor:
         tensors = {**dict(self.named_parameters()), **dict(self.named_buffers())}
