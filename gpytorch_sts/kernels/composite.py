@@ -37,9 +37,11 @@ class _Composite(Wrapper):
         return all(kernel.is_stationary for kernel in self.kernels)
 
     def process(self, columns: tuple[int, ...]) -> Process:
+        self._report_misplaced()
         return joined_process(self, columns)
 
     def process_within(self, columns: tuple[int, ...], tolerance: float) -> Process:
+        self._report_misplaced()
         return joined_process(self, columns, tolerance)
 
 

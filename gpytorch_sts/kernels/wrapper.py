@@ -8,7 +8,7 @@ from typing import Any, Self
 import numpy as np
 import torch
 from gpytorch.constraints import Interval
-from gpytorch.kernels import Kernel
+from gpytorch.kernels import AdditiveKernel, Kernel, ProductKernel
 from gpytorch.priors import Prior
 
 from ..foundation.arguments import number
@@ -17,6 +17,8 @@ from .base import StateSpaceKernel
 
 _SHADOWED = {"lengthscale": None, "has_lengthscale": False, "ard_num_dims": None, "origin": None, "step": None}
 """Names that every kernel has, which would hide those of the kernel inside, and their values on a sum of several."""
+_STOCK_ATTRIBUTES = frozenset([*vars(AdditiveKernel()), "name"])
+"""Those that a sum of GPyTorch's has before a user sets any, and the one that names it in a decomposition."""
 _ROUNDING = 1e-15
 """No series in float64 is more accurate than this."""
 
@@ -100,6 +102,20 @@ class Wrapper(StateSpaceKernel):
             )
         if isinstance(value, numbers.Real | np.ndarray | torch.Tensor):
             warnings.warn(f"No part of this kernel has a {name}, so setting it changes nothing.", stacklevel=3)
+
+    def _report_misplaced(self) -> None:
+        """In a wrapped sum of GPyTorch's, ``kernels[0]`` is the whole sum. That takes any name, and ignores it."""
+        inner = self._inner
+        if not isinstance(inner, AdditiveKernel | ProductKernel):
+            return
+        for name in vars(inner).keys() - _STOCK_ATTRIBUTES:
+            owners = [path for path, part in self.named_sub_kernels() if part is not inner and hasattr(part, name)]
+            if owners and not name.startswith("_"):
+                warnings.warn(
+                    f"{name} was set on a whole {type(inner).__name__}, where it changes nothing. That is kernels[0] "
+                    f"of its wrapper. Set it on a part, such as {_as_code(owners[0])}.{name}.",
+                    stacklevel=2,
+                )
 
     # Methods that take names
 

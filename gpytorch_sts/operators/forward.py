@@ -24,26 +24,26 @@ from .conversion import exact_form, holds_our_covariance
 from .errors import warn_of_dense_algebra
 from .exact import DenseOperator, ExactOperator, in_float64
 from .lazy import LazyCovariance
-from .trees import holds_our_kernel
+from .trees import holds_our_kernel, is_approximation
 
 _rows: ContextVar[int | None] = ContextVar("rows", default=None)
 """The number of inputs of the ``forward`` that is running, if its model holds one of our kernels."""
 
 
-def is_part_of_our_prior(x1: Any, x2: Any) -> bool:
-    """Whether a stock kernel's call gives a covariance over the rows of such a ``forward``."""
+def is_part_of_our_prior(kernel: Kernel, x1: Any, x2: Any) -> bool:
+    """Whether a stock kernel's call gives a covariance over the rows of such a ``forward``, and is meant to be exact."""
     if torch.compiler.is_compiling():  # a model of ours runs outside the compiler, which cannot read this variable
         return False
     rows = _rows.get()
-    return rows is not None and (x2 is None or x2 is x1) and _count_rows(x1) == rows
+    is_over_rows = rows is not None and (x2 is None or x2 is x1) and _count_rows(x1) == rows
+    return is_over_rows and not any(map(is_approximation, kernel.modules()))
 
 
 def exact_prior(model: torch.nn.Module, forward: Callable[..., Any], *inputs: Any, **keywords: Any) -> Any:
     """What the model's ``forward`` returns, with an exact covariance if one of our kernels is involved."""
     is_ours = _has_kernel_of_ours(model)
     if is_ours:
-        with settings.lazily_evaluate_kernels(True):  # or its stock kernels would be dense before we see them
-            prior = _with_rows(_count_rows(inputs[0]) if inputs else None, forward, inputs, keywords)
+        prior = _run_ours(forward, inputs, keywords)
     elif torch.compiler.is_compiling():
         prior = forward(*inputs, **keywords)
     else:  # a stock model that is called within one of ours stays as it is
@@ -82,6 +82,17 @@ def _count_rows(x: Any) -> int | None:
     if not isinstance(x, Tensor) or x.dim() == 0:
         return None
     return x.shape[-2 if x.dim() > 1 else -1]
+
+
+def _run_ours(forward: Callable[..., Any], inputs: Any, keywords: Any) -> Any:
+    try:
+        with settings.lazily_evaluate_kernels(True):  # or its stock kernels would be dense before we see them
+            return _with_rows(_count_rows(inputs[0]) if inputs else None, forward, inputs, keywords)
+    except torch.linalg.LinAlgError as error:
+        raise torch.linalg.LinAlgError(
+            f"{error} If forward turns a covariance into a plain matrix, rounding may have made it so. Leave it lazy, "
+            "without to_dense."
+        ) from error
 
 
 def _with_rows(rows: int | None, forward: Callable[..., Any], inputs: Any, keywords: Any) -> Any:

@@ -46,7 +46,7 @@ def _call_kernel(
     **params: Any,
 ) -> Any:
     """A stock sum, product or wrapper of our kernels is evaluated like one of ours. So is one beside them."""
-    is_beside_ours = not (diag or last_dim_is_batch) and is_part_of_our_prior(x1, x2)
+    is_beside_ours = not (diag or last_dim_is_batch) and is_part_of_our_prior(kernel, x1, x2)
     if not (is_beside_ours or holds_our_kernel(kernel)):
         return original(kernel, x1, x2, diag, last_dim_is_batch, **params)
     return call_kernel(kernel, x1, x2, diag, {**params, "last_dim_is_batch": last_dim_is_batch})
@@ -175,7 +175,9 @@ _HOOKS: list[tuple[Any, str, Callable[..., Any]]] = [
     (Kernel, "__call__", _call_kernel),
     (LinearOperator, "_mul_matrix", _multiply),
     (SumLinearOperator, "__add__", _add),
+    (LinearOperator, "_symeig", _on_exact_form),
     (LinearOperator, "cholesky", _on_exact_form),
+    (LinearOperator, "diagonalization", _on_exact_form),
     (LinearOperator, "inv_quad", _on_exact_form),
     (LinearOperator, "inv_quad_logdet", _on_exact_form),
     (LinearOperator, "root_decomposition", _on_exact_form),

@@ -21,6 +21,7 @@ from ..processes.source import Source
 from .base import ProcessOperator
 from .errors import ASKED_FOR, check_dense
 from .output_noise import OutputNoiseOperator
+from .scaling import scaled
 from .square import SquareOperator
 
 _PAIRS_AT_ONCE = WORKING_SET // 4
@@ -111,7 +112,7 @@ class PriorOperator(SquareOperator):
     def _times(self, other: Any) -> LinearOperator | None:
         other = _root_as_prior(other)
         if not isinstance(other, PriorOperator):
-            return None
+            return scaled(self, other)
         process = _combined(Process.multiplied, self, other, [(self.x, other.x)])
         if process is None:
             return None
@@ -177,7 +178,7 @@ class CrossOperator(ProcessOperator):
         return self._with_another(Process.plus, other)
 
     def _times(self, other: Any) -> LinearOperator | None:
-        return self._with_another(Process.multiplied, other)
+        return scaled(self, other) if isinstance(other, Tensor) else self._with_another(Process.multiplied, other)
 
     def _with_another(self, operation: Callable[[Process, Process], Process], other: Any) -> LinearOperator | None:
         if not isinstance(other, CrossOperator):

@@ -53,11 +53,18 @@ def our_kernels(kernel: Kernel) -> Iterator[HasProcess]:
     if isinstance(kernel, HasProcess):
         yield kernel
         return
-    strategy = getattr(type(kernel), "prediction_strategy", Kernel.prediction_strategy)
-    if strategy in (Kernel.prediction_strategy, stock.ScaleKernel.prediction_strategy):
+    if not is_approximation(kernel):
         for child in kernel._modules.values():
             if isinstance(child, Kernel | torch.nn.ModuleList | torch.nn.ModuleDict):
                 yield from our_kernels(child)
+
+
+def is_approximation(module: torch.nn.Module) -> bool:
+    """Whether this is one of GPyTorch's sparse or interpolated kernels, each of which predicts in a way of its own."""
+    if isinstance(module, HasProcess | stock.LinearKernel):
+        return False
+    strategy = getattr(type(module), "prediction_strategy", Kernel.prediction_strategy)
+    return strategy not in (Kernel.prediction_strategy, stock.ScaleKernel.prediction_strategy)
 
 
 def holds_our_kernel(kernel: Kernel) -> bool:
