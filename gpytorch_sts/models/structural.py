@@ -25,6 +25,7 @@ from ..kernels.outputs.base import num_tasks_of
 from ..kernels.parameters import log_scale
 from ..operators.distributions import ExactNormal, covariance_of, describe, observe
 from ..operators.errors import NoStateSpaceError, raising_not_psd
+from ..operators.forward import exact_prior
 from ..operators.posterior import posterior
 from ..operators.prior import PriorOperator
 from ..operators.strategy import conditional_at
@@ -181,7 +182,8 @@ class StructuralGP(Saved, ExactGP):
 
         Args:
             x: Times `(M,)` or `(*batch, M)`, or inputs `(*batch, M, D)` with the columns of the training inputs.
-            observation_noise: True to add the likelihood's noise, or the noise variances `(*batch, M)` to add.
+            observation_noise: True to add the likelihood's noise, or the noise variances `(*batch, M)` to add. A
+                fixed-noise likelihood that learns additional noise adds that to them.
 
         Returns:
             A GPyTorch `MultivariateNormal` over the M points. Its mean, variance, samples and density are all O(N + M).
@@ -381,7 +383,7 @@ class StructuralGP(Saved, ExactGP):
     def _marginal(self) -> MultivariateNormal:
         self._check_noise()
         x = self._history.whole().x
-        return self.likelihood(self.forward(x), x)
+        return self.likelihood(exact_prior(self, self.forward, x), x)
 
     def _mean_and_conditional(self, x: Tensor, memory: Memory) -> tuple[Tensor, Conditional]:
         """The prior mean at ``x``, and the process there given the data."""
@@ -392,7 +394,7 @@ class StructuralGP(Saved, ExactGP):
         if isinstance(source, HistorySource):
             rows, mean = source.rows_and_mean(x)
             return mean, conditional_at(rows, process, source, memory)
-        prior = self.forward(x)
+        prior = exact_prior(self, self.forward, x)
         covariance = covariance_of(prior)
         if not isinstance(covariance, PriorOperator) or covariance.noisy:
             raise _needs_state_space()
@@ -418,7 +420,10 @@ class StructuralGP(Saved, ExactGP):
         return ExactNormal(mean, covariance)
 
     def _plus_noise(self, signal: MultivariateNormal, variances: Any, x: Tensor) -> MultivariateNormal:
-        return self.likelihood(signal, noise=self._noise(variances, "observation_noise", x))
+        # Given the keyword noise, GPyTorch's likelihood adds it twice, in the place of its learned extra noise.
+        learned = self.likelihood.second_noise if self._has_fixed_noise else 0
+        noise = self._noise(variances, "observation_noise", x) + learned
+        return self._normal(signal.loc, signal.lazy_covariance_matrix.add_diagonal(noise))
 
     def _once_an_input(self, conditional: Conditional) -> Conditional:
         return conditional
@@ -474,7 +479,7 @@ class StructuralGP(Saved, ExactGP):
         with evaluating(self):
             process = self._plain_process()
             if process is None:
-                observed = observe(self.likelihood(self.forward(x), x, **noise), y)
+                observed = observe(self.likelihood(exact_prior(self, self.forward, x), x, **noise), y)
             else:
                 observed = observed_since(process._replace(timelines=None), self._source(self._new_history(x, y)))
             if observed is not None:

@@ -9,6 +9,7 @@ import operator
 from typing import Any
 
 import torch
+from gpytorch import settings
 from gpytorch.lazy import LazyEvaluatedKernelTensor
 from linear_operator.operators import (
     BatchRepeatLinearOperator,
@@ -50,6 +51,13 @@ def exact_form(covariance: LinearOperator) -> ExactOperator:
     exact = convert(covariance)
     warn_of_dense_algebra(exact.cause)
     return exact
+
+
+@recordable
+def form_to_factor(covariance: LinearOperator) -> ExactOperator:
+    """The same, without the warning at a size where GPyTorch would factor the matrix too, as of a variational model."""
+    is_small = covariance.shape[-1] <= settings.max_cholesky_size.value()
+    return convert(covariance) if is_small else exact_form(covariance)
 
 
 @convert.register

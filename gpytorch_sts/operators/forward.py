@@ -31,7 +31,7 @@ _rows: ContextVar[int | None] = ContextVar("rows", default=None)
 
 
 def is_part_of_our_prior(kernel: Kernel, x1: Any, x2: Any) -> bool:
-    """Whether a stock kernel's call gives a covariance over the rows of such a ``forward``, and is meant to be exact."""
+    """Whether a stock kernel that is meant to be exact is called on the rows of such a ``forward``."""
     if torch.compiler.is_compiling():  # a model of ours runs outside the compiler, which cannot read this variable
         return False
     rows = _rows.get()

@@ -24,7 +24,7 @@ from torch import Tensor
 
 from ..foundation.recording import is_recorded, recordable
 from ..processes.density import LOG_2PI
-from .conversion import exact_form, holds_our_covariance
+from .conversion import exact_form, form_to_factor, holds_our_covariance
 from .distributions import leave_one_out_density, log_density
 from .draws import aligned_samples, random_copy
 from .exact import ExactOperator, convert
@@ -69,7 +69,7 @@ def _on_exact_form(original: Original, operator: LinearOperator, *arguments: Any
     """A stock operator that holds ours would be factored in the model's dtype, or solved by iteration."""
     if isinstance(operator, ExactOperator) or not holds_our_covariance(operator):
         return original(operator, *arguments, **keywords)
-    return getattr(exact_form(operator), original.__name__)(*arguments, **keywords)
+    return getattr(form_to_factor(operator), original.__name__)(*arguments, **keywords)
 
 
 def _call_model(original: Original, model: GP, *inputs: Any, **keywords: Any) -> Any:
@@ -122,7 +122,7 @@ def _entropy(original: Original, distribution: MultivariateNormal) -> Tensor:
     """The log-determinant needs no Cholesky factor."""
     if not _is_ours(distribution):
         return original(distribution)
-    covariance = exact_form(distribution.lazy_covariance_matrix)
+    covariance = form_to_factor(distribution.lazy_covariance_matrix)
     entropy = 0.5 * (covariance.logdet() + covariance.shape[-1] * (1 + LOG_2PI))
     return entropy.expand(distribution.batch_shape)
 
@@ -130,7 +130,7 @@ def _entropy(original: Original, distribution: MultivariateNormal) -> Tensor:
 def _rsample(original: Original, distribution: MultivariateNormal, *arguments: Any, **keywords: Any) -> Tensor:
     """Samples never come from Lanczos' approximation."""
     if _is_ours(distribution):
-        distribution = with_covariance(distribution, exact_form(distribution.lazy_covariance_matrix))
+        distribution = with_covariance(distribution, form_to_factor(distribution.lazy_covariance_matrix))
     return original(distribution, *arguments, **keywords)
 
 

@@ -95,3 +95,11 @@ def test_a_name_that_would_do_nothing_is_refused_with_the_way_to_it(name):
             setattr(kernel, name, 2.0)
     with pytest.warns(UserWarning, match="changes nothing"):
         kernel.outputscal = 2.0
+
+
+@every_wrapper
+def test_a_name_that_is_set_on_the_stock_sum_inside_is_reported(wrap):
+    wrapped = wrap(scaled_matern() + scaled_matern())
+    wrapped.kernels[0].outputscale = 9.0
+    with pytest.warns(UserWarning, match=r"changes nothing.*kernels\[0\]\.kernels\[0\]\.outputscale"):
+        wrapped(T).to_dense()

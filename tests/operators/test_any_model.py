@@ -12,7 +12,7 @@ from gpytorch import settings
 from hypothesis import Phase, given
 from hypothesis import settings as hypothesis_settings
 from hypothesis import strategies as st
-from linear_operator.operators import DiagLinearOperator
+from linear_operator.operators import DiagLinearOperator, RootLinearOperator
 
 import gpytorch_sts as sts
 from tests.tools import close, gradients, linear_only, never_iterative
@@ -72,8 +72,12 @@ def eye(x):
     return torch.eye(len(x))
 
 
+def gate(x):
+    return torch.sigmoid(x.reshape(-1, 1) / 4 - 2)
+
+
 def switch(x):
-    return DiagLinearOperator(torch.sigmoid(x.flatten() / 4 - 2))
+    return DiagLinearOperator(gate(x)[:, 0])
 
 
 # Each way to write forward(), from the kernels a and b and the inputs; and the same from the matrices A and B.
@@ -92,6 +96,13 @@ FORWARDS = {
     "diagonal": (lambda a, b, x: DiagLinearOperator(ones(x)) + a(x) + b(x), lambda a, b, x: a + b + eye(x)),
     "changepoint": (lambda a, b, x: a(x) + switch(x) @ b(x) @ switch(x), lambda a, b, x: a + switch(x) @ b @ switch(x)),
     "weighted": (lambda a, b, x: switch(x) @ a(x) @ switch(x) + b(x), lambda a, b, x: switch(x) @ a @ switch(x) + b),
+    "stock product first": (lambda a, b, x: b(x) * b(x) + a(x), lambda a, b, x: a + b * b),
+    "stock constant first": (lambda a, b, x: (b(x) + 1) * a(x), lambda a, b, x: a * (b + 1)),
+    "broadcast": (lambda a, b, x: gate(x) * a(x) * gate(x).T + b(x), lambda a, b, x: gate(x) * a * gate(x).T + b),
+    "low rank": (
+        lambda a, b, x: RootLinearOperator(gate(x)) + a(x) + b(x),
+        lambda a, b, x: a + b + gate(x) * gate(x).T,
+    ),
     "jitter in a product": (lambda a, b, x: a(x).add_jitter(0.25) * b(x), lambda a, b, x: (a + eye(x) / 4) * b),
 }
 SETTINGS = {

@@ -1,12 +1,12 @@
 """What has no linear-time form is still exact, and says so."""
 
+import math
 import warnings
 
 import gpytorch
 import pytest
 import torch
 from gpytorch import kernels as stock
-from linear_operator.operators import DenseLinearOperator, SumLinearOperator
 
 import gpytorch_sts as sts
 from tests.tools import StockGP, close, dense_log_likelihood, dense_posterior, series, stock_loss
@@ -35,10 +35,45 @@ def test_a_kernel_without_a_form_is_exact_and_says_once_why_it_is_slow(make, ope
 
 @torch.no_grad()
 def test_an_iterative_solver_that_is_called_directly_comes_with_a_warning():
-    t, y = series(900, holes=False)
-    wrapped = SumLinearOperator(sts.LocalLevelKernel()(t), DenseLinearOperator(torch.eye(900)))
+    t, y = series(20, holes=False)
     with pytest.warns(UserWarning, match=r"iterative solver.*MultivariateNormal"):
-        wrapped.solve(y)
+        sts.LocalLevelKernel()(t).add_jitter(1.0).sqrt_inv_matmul(y)
+
+
+@pytest.mark.filterwarnings("ignore:This kernel uses dense")
+def test_a_huge_initial_variance_in_a_dense_model_is_right_or_warns():
+    t, y = series(100, holes=False)
+
+    def log_likelihood(variance):
+        trend = sts.LocalLinearTrendKernel(initial_level_variance=variance, initial_slope_variance=variance)
+        return stock_loss(StockGP(t, y, trend + stock.RBFKernel())) + math.log(variance)
+
+    flat = sts.StructuralGP(t, y, sts.LocalLinearTrendKernel() + sts.as_state_space(stock.RBFKernel()), diffuse=True)
+    flat.likelihood.noise = gpytorch.likelihoods.GaussianLikelihood().noise
+    with warnings.catch_warnings():
+        warnings.filterwarnings("error", "Some prior variances")
+        close(log_likelihood(1e7), flat.log_likelihood(), 1e-6)
+    with pytest.warns(UserWarning, match=r"few correct digits.*diffuse=True"):
+        log_likelihood(1e11)
+
+
+@pytest.mark.filterwarnings("ignore:This kernel uses dense")
+def test_a_dense_stock_kernel_has_second_derivatives_and_works_under_torch_func():
+    t, y = series(30)
+    model = StockGP(t, y, sts.LocalLevelKernel() + stock.RBFKernel())
+    raw = model.covar_module.kernels[1].raw_lengthscale
+
+    def by_hand(raw):
+        squares = ((t[:, None] - t) / torch.nn.functional.softplus(raw)).square()
+        covariance = 1 + torch.minimum(t[:, None], t) + (-squares / 2).exp() + model.likelihood.noise * torch.eye(30)
+        seen = ~y.isnan()
+        return torch.distributions.MultivariateNormal(0 * y[seen], covariance[seen][:, seen]).log_prob(y[seen])
+
+    (slope,) = torch.autograd.grad(stock_loss(model), raw, create_graph=True)
+    close(torch.autograd.grad(slope, raw)[0], torch.autograd.functional.hessian(by_hand, raw)[0, 0], 1e-9)
+    model.eval()
+    growth = torch.autograd.functional.jacobian(lambda x: model(x).mean, t[:3] + 0.01)
+    close(torch.func.jacfwd(lambda x: model(x).mean)(t[:3] + 0.01), growth, 1e-9)
 
 
 def test_a_dense_matrix_that_would_not_fit_is_refused_at_once():

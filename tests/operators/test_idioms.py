@@ -73,9 +73,10 @@ def test_a_kernel_that_makes_a_matrix_of_ours_is_run_in_float64():
 def test_other_algebra_is_dense_and_says_why():
     (t, y), kernel = series(900), sts.LocalLevelKernel()
     expected = dense_log_likelihood(kernel, t, y, 0.5)
+    learned = torch.eye(900, requires_grad=True)
     covariances = {
         "subtracted": (2 * kernel(t) - kernel(t)).add_jitter(0.5),
-        "added to a DenseLinearOperator": DenseLinearOperator(torch.eye(900) / 2) + kernel(t),
+        "added to a DenseLinearOperator": DenseLinearOperator(learned / 2) + kernel(t),
     }
     for cause, covariance in covariances.items():
         with never_iterative(), pytest.warns(UserWarning, match=cause):

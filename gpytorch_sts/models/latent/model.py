@@ -26,6 +26,7 @@ from ...likelihoods.predictive import log_predictive_density
 from ...likelihoods.stock import family_of
 from ...operators.distributions import covariance_of
 from ...operators.errors import NoStateSpaceError, raising_not_psd
+from ...operators.forward import exact_prior
 from ...operators.posterior import posterior
 from ...operators.prior import PriorOperator
 from ...processes.conditional import Conditional, require_determined
@@ -369,7 +370,7 @@ class LatentGP(Saved, GP):
     # From the model to its approximation
 
     def _prior(self, x: Tensor) -> tuple[Tensor, PriorOperator]:
-        prior = self.forward(x)
+        prior = exact_prior(self, self.forward, x)
         covariance = covariance_of(prior)
         if not isinstance(covariance, PriorOperator) or covariance.noisy:
             raise NoStateSpaceError(
