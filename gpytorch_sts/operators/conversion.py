@@ -34,6 +34,7 @@ from .interleaved import InterleavedOperator
 from .lazy import JitteredCovariance, LazyCovariance
 from .multitask import EVERY_OUTPUT, with_output_rows
 from .prior import CrossOperator, PriorOperator, covariance_operator
+from .scaling import Scaled
 from .square import SquareOperator
 from .trees import quiet_covariance
 
@@ -65,6 +66,8 @@ def _without_a_rule(node: LinearOperator) -> LinearOperator:
     if isinstance(node, ExactOperator) or not holds_our_covariance(node):
         return node
     cause = f"a state-space covariance is inside a {type(node).__name__}, which has no state-space form"
+    if isinstance(node, Scaled):
+        cause = "a covariance is not scaled as in w[:, None] * k(x) * w, with k(x) in state-space form"
     return DenseOperator(in_float64(node, cause), rounded=node.dtype != torch.float64, cause=cause)
 
 

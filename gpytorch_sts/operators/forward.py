@@ -34,6 +34,8 @@ def is_part_of_our_prior(kernel: Kernel, x1: Any, x2: Any) -> bool:
     """Whether a stock kernel that is meant to be exact is called on the rows of such a ``forward``."""
     if torch.compiler.is_compiling():  # a model of ours runs outside the compiler, which cannot read this variable
         return False
+    if settings.lazily_evaluate_kernels.off():  # GPyTorch is working out a covariance that was left to it
+        return False
     rows = _rows.get()
     is_over_rows = rows is not None and (x2 is None or x2 is x1) and _count_rows(x1) == rows
     return is_over_rows and not any(map(is_approximation, kernel.modules()))

@@ -146,6 +146,12 @@ def test_a_sparse_model_that_also_holds_its_base_kernel_stays_sparse():
         assert stock_loss(model) == expected
 
 
+def test_a_stock_model_that_forward_calls_is_left_to_gpytorch():
+    inner = StockGP(T[:9], Y[:9], stock.RBFKernel()).float().eval()
+    expected = inner(T).variance
+    assert torch.equal(Model(lambda m, x: m.level(x).add_diagonal(inner(x).variance))(T).variance, 1 + T + expected)
+
+
 def test_given_variances_are_added_once_to_the_learned_extra_noise():
     likelihood = gpytorch.likelihoods.FixedNoiseGaussianLikelihood(torch.ones(COUNT), learn_additional_noise=True)
     likelihood.second_noise = 0.5
