@@ -49,6 +49,8 @@ class Probit(Family):
 
 _FAR = 10.0
 """A signal at which the usual links have all but reached their limit, and at which none overflows."""
+_FARTHEST = 100.0
+"""One at which they have reached it to the last digit, and at which neither they nor their derivatives underflow."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,7 +97,7 @@ class Opaque(Family):
         """The best of the signals that the usual links would give."""
         (y,) = self.broadcast(y)
         one = torch.ones_like(y)
-        candidates = torch.stack([0 * one, one, -one, y, y.log().nan_to_num(0.0, 0.0, 0.0)])
+        candidates = torch.stack([0 * one, one, -one, y, y.log(), y.logit()]).nan_to_num(0.0, 0.0, 0.0)
         scores = torch.stack([self.log_density(y, candidate) for candidate in candidates])
         return candidates.gather(0, scores.nan_to_num(-torch.inf).argmax(0, keepdim=True))[0]
 
@@ -110,10 +112,31 @@ class Opaque(Family):
 class DiscreteOpaque(Opaque):
     is_discrete = True
 
+    def log_density(self, y: Tensor, f: Tensor) -> Tensor:
+        """Once a value is certain, the signal goes no lower. A rate that underflows would give its slope 0 / 0."""
+        with torch.no_grad():
+            is_certain = super().log_density(y, self.zero - _FARTHEST).abs() < torch.finfo(f.dtype).eps
+        return super().log_density(y, torch.where(is_certain, f.clamp_min(-_FARTHEST), f))
+
     def sides(self, y: Tensor) -> Tensor:
         """A value has no peak if it becomes certain as the signal runs off."""
         certain = [self.log_density(y, self.zero + far).abs() < 1 / _FAR**2 for far in (_FAR, -_FAR)]
         return certain[0].double() - certain[1].double()
+
+
+@dataclass(frozen=True, eq=False)
+class Beta(Opaque):
+    """GPyTorch's: Beta(1 + s p, 1 + s (1 − p)) for the scale s, with p = 1 / (1 + exp(−f))."""
+
+    def guess(self, y: Tensor) -> Tensor:
+        """The mode of this distribution is p."""
+        return self.broadcast(y.logit())[0]
+
+    def sides(self, y: Tensor) -> Tensor:
+        """The log density is concave in p. At p = 0 and p = 1, its slope is s (logit y ± [ψ(1 + s) − ψ(1)])."""
+        scale = self.likelihood.scale.detach().double()
+        reach = (1 + scale).digamma() - torch.ones_like(scale).digamma()
+        return y.logit().sign() * (y.logit().abs() >= reach)
 
 
 def _derivative(function: Callable[[Tensor], Tensor], f: Tensor) -> Tensor:
@@ -127,25 +150,33 @@ def _derivative(function: Callable[[Tensor], Tensor], f: Tensor) -> Tensor:
         return torch.autograd.grad(values.sum(), signal, create_graph=recorded, materialize_grads=True)[0]
 
 
+def _acts_as(likelihood: Any, cls: Any) -> bool:
+    """Whether it is of this class, or of a subclass with no other ``forward``."""
+    return isinstance(likelihood, cls) and type(likelihood).forward is cls.forward
+
+
 def has_own_family(likelihood: Any) -> bool:
-    """Whether it is one of this package's, with no other ``forward`` from a subclass."""
-    return type(likelihood).forward is FamilyLikelihood.forward
+    """Whether it acts as one of this package's."""
+    return _acts_as(likelihood, FamilyLikelihood)
 
 
 def family_of(likelihood: Any, sizes: Tensor) -> Family:
     """The mathematics of any likelihood. ``sizes (*batch, N or 1)``, in float64, are its exposure or its trials."""
-    kind = type(likelihood)  # a subclass may have changed anything
+    kind = type(likelihood)  # a Gaussian subclass may find its noise in another way
     if has_own_family(likelihood):
         return likelihood.family(sizes)
     if kind is likelihoods.GaussianLikelihood or kind is likelihoods.FixedNoiseGaussianLikelihood:
         return Gaussian(likelihood.noise.double())
-    if kind is likelihoods.StudentTLikelihood:
+    if _acts_as(likelihood, likelihoods.StudentTLikelihood):
         return StudentT(likelihood.noise.double(), likelihood.deg_free.double())
-    if kind is likelihoods.LaplaceLikelihood:
+    if _acts_as(likelihood, likelihoods.LaplaceLikelihood):
         return Laplace(likelihood.noise.double())
-    if kind is likelihoods.BernoulliLikelihood:
+    if _acts_as(likelihood, likelihoods.BernoulliLikelihood):
         return Probit()
     with torch.no_grad():
         at_zero = likelihood.forward(sizes.new_zeros(1))
+    zero = sizes.new_zeros(at_zero.batch_shape)
+    if _acts_as(likelihood, likelihoods.BetaLikelihood):
+        return Beta(likelihood, zero)
     opaque = DiscreteOpaque if at_zero.support.is_discrete else Opaque
-    return opaque(likelihood, sizes.new_zeros(at_zero.batch_shape))
+    return opaque(likelihood, zero)

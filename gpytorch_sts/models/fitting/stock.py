@@ -4,7 +4,7 @@ import functools
 import math
 
 import torch
-from gpytorch import kernels, means
+from gpytorch import kernels, likelihoods, means
 from torch import Tensor
 from torch.nn import Module
 
@@ -30,6 +30,7 @@ def rule_for(module: Module, attribute: str, data: Data) -> Rule:
     table: list[tuple[type, str, Rule]] = [
         (Module, "raw_noise", _noise),
         (Module, "raw_deg_free", _degrees_of_freedom),
+        (likelihoods.BetaLikelihood, "raw_scale", _beta_scale),
         (Module, "raw_task_noises", rules.noise),
         (Module, "task_noise_covar_factor", lambda site: _factor(site, site.scales.change / 4)),
         (kernels.IndexKernel, "covar_factor", lambda site: _factor(site, site.scales.spread / 2)),
@@ -96,6 +97,12 @@ def _noise(site: Site) -> Coordinate:
 def _degrees_of_freedom(site: Site) -> Coordinate:
     """Of Student's t, above their bound. Gross outliers take them right to it, as a variance can go to zero."""
     return site.variance(torch.full((1,), _USUAL_EXCESS_DEGREES, device="cpu"))
+
+
+def _beta_scale(site: Site) -> Coordinate:
+    """The logit of a proportion near p has a variance of about 1 / (scale · p (1 − p)). That starts like a noise."""
+    p = site.scales.centre.sigmoid()
+    return site.positive(2 / (site.scales.change * p * (1 - p)))
 
 
 def _factor(site: Site, variance: Tensor) -> Coordinate:

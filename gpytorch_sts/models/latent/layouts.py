@@ -13,7 +13,7 @@ from ...processes.observed import ObservedProcess
 from ..diagnostics import Diagnostics, diagnostics_of
 from ..inputs import Expected, as_training_data
 from ..multitask.diagnostics import by_output
-from ..multitask.inputs import as_panel, mean_at_rows, mean_for_outputs
+from ..multitask.inputs import as_mean, as_panel, mean_at_rows, mean_for_outputs
 
 _NAMES = ("train_x", "train_y")
 
@@ -21,11 +21,13 @@ _NAMES = ("train_x", "train_y")
 class OneOutput:
     """Each input is a row."""
 
+    num_tasks = 1
+
     def training_data(self, x: Any, y: Any, expected: Expected) -> tuple[Tensor, Tensor]:
         return as_training_data(x, y, _NAMES, expected)
 
-    def mean_module(self, mean: Mean, x: Tensor) -> Mean:
-        return mean
+    def mean_module(self, mean: Any, x: Tensor, y: Tensor) -> Mean:
+        return as_mean(mean, y)
 
     def mean(self, module: Mean, x: Tensor) -> Tensor:
         return module(x)
@@ -61,8 +63,8 @@ class SeveralOutputs(NamedTuple):
         x, y = as_panel(x, y, _NAMES, expected, self.num_tasks)
         return x, y.flatten(-2)
 
-    def mean_module(self, mean: Mean, x: Tensor) -> Mean:
-        return mean_for_outputs(mean, x, self.num_tasks)
+    def mean_module(self, mean: Any, x: Tensor, y: Tensor) -> Mean:
+        return mean_for_outputs(as_mean(mean, y), x, self.num_tasks)
 
     def mean(self, module: Mean, x: Tensor) -> Tensor:
         return mean_at_rows(module, x, self.num_tasks)

@@ -2,54 +2,45 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any, Self, get_args
+from typing import Any, Self
 
 import torch
 from gpytorch import settings
 from gpytorch.distributions import MultivariateNormal
 from gpytorch.kernels import Kernel
-from gpytorch.likelihoods import FixedNoiseGaussianLikelihood, Likelihood
+from gpytorch.likelihoods import Likelihood
 from gpytorch.means import Mean, ZeroMean
 from gpytorch.models import GP
 from torch import Tensor
 
 from ...foundation.arguments import require_broadcast, whole_number
-from ...foundation.limits import WORKING_SET
 from ...foundation.recording import recordable
 from ...foundation.saving import Saved
 from ...foundation.tensors import any_true, broadcast
 from ...kernels.composite import as_state_space
 from ...kernels.outputs.base import num_tasks_of
-from ...likelihoods.additive import StudentT
 from ...likelihoods.family import Family
-from ...likelihoods.predictive import log_predictive_density
 from ...likelihoods.stock import family_of
 from ...operators.distributions import covariance_of
 from ...operators.errors import NoStateSpaceError, raising_not_psd
 from ...operators.forward import exact_prior
 from ...operators.posterior import posterior
 from ...operators.prior import PriorOperator
-from ...processes.conditional import Conditional, require_determined
+from ...processes.conditional import Conditional
 from ...processes.memory import Memory
 from ...processes.observed import ObservedProcess
-from ...processes.smoother import Marginals
-from ...processes.volume import flat_volume
 from ..diagnostics import Diagnostics
 from ..fitting.interface import Data, Score
 from ..inputs import Expected, as_test_inputs
 from ..modes import evaluating
 from ..states import States, components_of, states_of
-from .approximation import Approximation, approximate, require_finite_mode, warn_unless_converged
-from .existence import runs_off
-from .inputs import as_sizes, as_values, require_likelihood
+from . import inputs
+from .approximation import Approximation, approximate, warn_unless_converged
+from .fitting import score, starting_data
+from .forecasts import Forecast
 from .layouts import Layout, OneOutput, SeveralOutputs
-from .residuals import quantile_scores
-from .rough import rough_signal
-from .sweeps import Method, Problem, Sites, require_method_suits
-
-_METHODS: tuple[Method, ...] = get_args(Method)
-_TEMPORARIES_OF_A_DRAW = 4
-"""About how many numbers a row it takes to draw one path."""
+from .residuals import quantile_scores, student_weights
+from .sweeps import Method, Problem, Sites
 
 
 class LatentGP(Saved, GP):
@@ -62,7 +53,7 @@ class LatentGP(Saved, GP):
     `sample` and `log_predictive_density` are of the observations.
 
     The model keeps its own copy of the data, and takes their dtype and device. It has the attributes `covar_module`,
-    `mean_module`, `likelihood`, `diffuse` and `method`.
+    `mean_module`, `likelihood`, `diffuse` and `method`. For other data, make a new model with the same three modules.
 
     With a `CorrelatedKernel`, a `SharedKernel` or a sum of them, the model has several outputs under one likelihood.
     Whatever has a value for each observation then gains a last dimension for the outputs, as in
@@ -98,6 +89,8 @@ class LatentGP(Saved, GP):
     """
 
     _caches = ("_sites",)
+    _data: tuple[Tensor, ...] = ()
+    """The inputs, the observations as rows, and their exposure or trials."""
     _sites: Sites | None = None
     """The last that converged. They save sweeps, and no result depends on them."""
 
@@ -116,22 +109,36 @@ class LatentGP(Saved, GP):
     ) -> None:
         if not isinstance(kernel, Kernel):
             raise TypeError(f"kernel must be a kernel such as LocalLevelKernel(), not {kernel!r}.")
-        require_likelihood(likelihood)
+        inputs.require_likelihood(likelihood)
         super().__init__()
         self.num_tasks = num_tasks_of(kernel)
         with torch.inference_mode(False):  # the model may be trained later, outside that mode
             x, y = self._layout.training_data(train_x, train_y, Expected.by_kernel(kernel))
             if not x.shape[-2]:
                 raise ValueError("train_x is empty. Give at least one row; its value in train_y may be NaN.")
-            self.mean_module = ZeroMean() if mean is None else self._layout.mean_module(mean.to(y), x)
-            self.covar_module = as_state_space(kernel)
+            self.mean_module = self._layout.mean_module(mean, x, y)
+            self.covar_module = kernel
             self.likelihood = likelihood
             self.diffuse = bool(diffuse)
             self.method = method
-            self._data: tuple[Tensor, ...] = ()
             self.to(y.device, y.dtype)
-            self._data = (x, y, as_sizes(likelihood, exposure, trials, y, self._layout).detach())
+            self._data = (x, y, inputs.as_sizes(likelihood, exposure, trials, y, self._layout).detach())
         self._check()
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name == "covar_module":
+            value = as_state_space(value)
+        if name == "likelihood" and self._data:
+            _, y, sizes = self._data
+            inputs.require_likelihood(value)
+            inputs.require_same_sizes(value, self.likelihood, sizes)
+            inputs.require_suits(value.to(y), y, sizes, self._method)
+        super().__setattr__(name, value)
+
+    def __getattr__(self, name: str) -> Any:
+        if name in inputs.INSTEAD_OF:
+            raise AttributeError(f"LatentGP has no {name}. {inputs.INSTEAD_OF[name]}")
+        return super().__getattr__(name)
 
     def forward(self, x: Tensor) -> MultivariateNormal:
         """The prior of the signal at inputs `(*batch, M, D)`. A subclass may replace it, to put a network first."""
@@ -204,24 +211,17 @@ class LatentGP(Saved, GP):
             A tensor `(*batch, N)`, NaN where the observation is missing.
         """
         with self._answering(), torch.no_grad():
-            approximation = self._posterior()
-            problem = approximation.problem
-            if not isinstance(problem.family, StudentT):
-                raise ValueError(
-                    f"Only StudentTLikelihood weighs observations, and this is {type(self.likelihood).__name__}. "
-                    "Use diagnostics().outlier_scores."
-                )
-            weights = problem.family.expected_weight(problem.y, *approximation.sweep.marginals)
-            return self._result(problem.where_observed(weights, torch.nan))
+            return self._result(student_weights(self._posterior()))
 
     # Questions about the signal
 
     @recordable
-    def predict(self, x: Any) -> MultivariateNormal:
+    def predict(self, x: Any, observation_noise: Any = False) -> MultivariateNormal:
         """The posterior of the signal, without any exposure. Under Laplace's method its mean is the mode.
 
         Args:
             x: Times `(M,)` or `(*batch, M)`, or inputs `(*batch, M, D)` with the columns of the training inputs.
+            observation_noise: It must be False, since new observations are not Gaussian. `sample` gives those.
 
         Returns:
             A GPyTorch `MultivariateNormal` over the M points. Its mean, variance, samples and density are all O(N + M).
@@ -229,6 +229,11 @@ class LatentGP(Saved, GP):
         Raises:
             ValueError: If the model is diffuse and the data do not determine the prediction.
         """
+        if observation_noise is not False:
+            raise ValueError(
+                "LatentGP predicts the signal, and takes no observation_noise. For new observations, use expected(x), "
+                "the quantiles of sample(x, count), or log_predictive_density(x, y)."
+            )
         with self._answering():
             mean, conditional = self._mean_and_conditional(x)
             shift, covariance = posterior(conditional)
@@ -280,9 +285,9 @@ class LatentGP(Saved, GP):
             A tensor `(*batch, M)`.
         """
         with self._answering():
-            mean, variance = self._marginals(x)
-            family = self._family_at(torch.zeros_like(mean), exposure, trials)
-            return self._result(family.expected_value(*family.broadcast(mean, variance)))
+            forecast = Forecast.of(*self._mean_and_conditional(x))
+            family = self._family_at(torch.zeros_like(forecast.mean), exposure, trials)
+            return self._result(forecast.expected(family))
 
     @recordable
     def sample(self, x: Any, count: int, *, exposure: Any = None, trials: Any = None) -> Tensor:
@@ -298,14 +303,11 @@ class LatentGP(Saved, GP):
             A tensor `(count, *batch, M)`.
         """
         count = whole_number(count, "count", 1)
+        inputs.require_noise_everywhere(self.likelihood)
         with self._answering(), torch.no_grad():
-            prior_mean, conditional = self._mean_and_conditional(x)
-            mean, _ = _marginals_of(prior_mean, conditional)
-            self._require_noise_everywhere()
-            family = self._family_at(torch.zeros_like(mean), exposure, trials)
-            (mean,) = family.broadcast(mean)
-            paths = [family.sample(mean + draws) for draws in _draws(conditional, mean.shape[:-1], count)]
-            return self._result(torch.cat(paths))
+            forecast = Forecast.of(*self._mean_and_conditional(x))
+            family = self._family_at(torch.zeros_like(forecast.mean), exposure, trials)
+            return self._result(forecast.sample(family, count))
 
     @recordable
     def log_predictive_density(self, x: Any, y: Any, *, exposure: Any = None, trials: Any = None) -> Tensor:
@@ -320,33 +322,19 @@ class LatentGP(Saved, GP):
         Returns:
             A tensor `(*batch, M)`, NaN where `y` is.
         """
+        inputs.require_noise_everywhere(self.likelihood)
         with self._answering():
-            self._require_noise_everywhere()
-            mean, variance = self._marginals(x)
-            y = as_values(y, mean, self._layout)
-            family = self._family_at(y, exposure, trials)
-            family.check(y, "y")
-            densities = log_predictive_density(family, *family.broadcast(family.filled(y), mean, variance))
-            return self._result(densities.masked_fill(y.isnan(), torch.nan))
+            forecast = Forecast.of(*self._mean_and_conditional(x))
+            y = inputs.as_values(y, forecast.mean, self._layout)
+            return self._result(forecast.log_density(self._family_at(y, exposure, trials), y))
 
     # What fit asks
 
     def fit_data(self) -> Data:
-        # Each observation on the scale of the signal. A series that no parameters could fit is refused here.
-        problem = Problem(*self._description())
-        require_finite_mode(runs_off(problem)[..., 0])
-        x = self._layout.once_an_input(problem.observed.observations.x)
-        signal = rough_signal(problem, self.num_tasks or 1)
-        return Data(x, self._layout.from_rows(signal), problem.observed.process, self.num_tasks is not None)
+        return starting_data(Problem(*self._description()), self._layout)
 
     def fit_score(self) -> Score:
-        # It is NaN for a series whose sites have not converged, so that the optimiser steps back.
-        approximation = self._approximation(only_evidence=True)
-        log_likelihood, rank, converged = approximation.evidence()
-        observed = approximation.problem.observed
-        zero = log_likelihood.new_zeros(1)
-        volume = flat_volume(observed.process, observed.observations._replace(mean=zero, noise=zero + 1))
-        return Score(log_likelihood.masked_fill(~converged, torch.nan), rank, volume)
+        return score(self._approximation(only_evidence=True))
 
     # Saving and casting
 
@@ -360,11 +348,11 @@ class LatentGP(Saved, GP):
     def _save_to_state_dict(self, destination: dict[str, Any], prefix: str, keep_vars: bool) -> None:
         super()._save_to_state_dict(destination, prefix, keep_vars)
         destination[prefix + "diffuse"] = torch.tensor(self.diffuse, device="cpu")
-        destination[prefix + "method"] = torch.tensor(_METHODS.index(self._method), device="cpu")
+        destination[prefix + "method"] = torch.tensor(inputs.METHODS.index(self._method), device="cpu")
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
         self.diffuse = bool(state_dict.pop(prefix + "diffuse", self.diffuse))
-        self.method = _METHODS[int(state_dict.pop(prefix + "method", _METHODS.index(self._method)))]
+        self.method = inputs.METHODS[int(state_dict.pop(prefix + "method", inputs.METHODS.index(self._method)))]
         super()._load_from_state_dict(state_dict, prefix, *args)
 
     # From the model to its approximation
@@ -407,12 +395,8 @@ class LatentGP(Saved, GP):
         # Once condensed, the history adds nothing to the cost of each sample of a forecast.
         return mean, Memory(condense).conditional(gaussian.process, gaussian.observations, covariance.x.clone())
 
-    def _marginals(self, x: Any) -> Marginals:
-        return _marginals_of(*self._mean_and_conditional(x))
-
     def _family_at(self, y: Tensor, exposure: Any, trials: Any) -> Family:
-        family = family_of(self.likelihood, as_sizes(self.likelihood, exposure, trials, y, self._layout))
-        return family.part(slice(1)) if self._has_fixed_noise else family
+        return inputs.family_at(self.likelihood, exposure, trials, y, self._layout)
 
     @property
     def _layout(self) -> Layout:
@@ -434,53 +418,33 @@ class LatentGP(Saved, GP):
 
     @property
     def _method(self) -> Method:
-        if self.method not in _METHODS:
-            raise ValueError(f"method={self.method!r} is not known; use 'variational' or 'laplace'.")
-        return self.method
+        return inputs.as_method(self.method)
 
     @property
-    def _has_fixed_noise(self) -> bool:
-        return isinstance(self.likelihood, FixedNoiseGaussianLikelihood)
-
-    def _require_noise_everywhere(self) -> None:
-        if self._has_fixed_noise:
-            raise ValueError("With fixed noise, that of new observations is unknown. Add it to what predict returns.")
+    def _batches(self) -> dict[str, torch.Size]:
+        x, y, sizes = self._data
+        return {
+            "train_x": x.shape[:-2],
+            "train_y": y.shape[:-1],
+            "kernel": self.covar_module.batch_shape,
+            "likelihood": family_of(self.likelihood, sizes).shape[:-1],
+        }
 
     def _inputs(self, values: Any) -> Tensor:
-        x, y, sizes = self._data
-        batch = broadcast(x.shape[:-2], y.shape[:-1], sizes.shape[:-1], self.covar_module.batch_shape)
-        return as_test_inputs(values, "x", x, batch, y.dtype)
+        batch = broadcast(*self._batches.values())
+        x = as_test_inputs(values, "x", self._data[0], batch, self._dtype)
+        require_broadcast({"x": x.shape[:-2], "the model": batch})
+        return x
 
     def _check(self) -> None:
         """Raise now what a later computation would about the data."""
         x, y, sizes = self._data
         with self._answering(), torch.no_grad():
-            family = family_of(self.likelihood, sizes)
-            batches = {"train_x": x.shape[:-2], "train_y": y.shape[:-1], "kernel": self.covar_module.batch_shape}
-            require_broadcast({**batches, "likelihood": family.shape[:-1]})
-            if family.shape[-1:] not in ((), (1,), y.shape[-1:]):
-                raise ValueError(
-                    f"The likelihood has {family.shape[-1]} values for {y.shape[-1]} observations. Give one for each."
-                )
-            family.check(y, "train_y")
-            require_method_suits(family, self._method)
+            inputs.require_suits(self.likelihood, y, sizes, self._method)
+            require_broadcast(self._batches)
             if type(self).forward is LatentGP.forward:  # a subclass may not have its modules yet
+                require_broadcast({**self._batches, "mean": self._layout.mean(self.mean_module, x).shape[:-1]})
                 self._description()[0].check()
-
-
-def _marginals_of(prior_mean: Tensor, conditional: Conditional) -> Marginals:
-    moments = conditional.moments()
-    require_determined(moments)
-    return Marginals(*torch.broadcast_tensors(prior_mean + moments.mean[..., 0], moments.variance[..., 0]))
-
-
-def _draws(conditional: Conditional, batch: torch.Size, count: int) -> Iterator[Tensor]:
-    """Centred paths ``(some, *batch, M)``, a few at a time, because each takes memory for the history too."""
-    assert conditional.observations is not None
-    rows = conditional.observations.rows + conditional.x.shape[-2]
-    at_once = max(1, WORKING_SET // (_TEMPORARIES_OF_A_DRAW * rows * batch.numel()))
-    for first in range(0, count, at_once):
-        yield conditional.sample(batch, min(at_once, count - first)).movedim(-1, 0)
 
 
 @contextmanager

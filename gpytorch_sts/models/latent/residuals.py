@@ -1,8 +1,9 @@
-"""Residuals for observations that are not Gaussian."""
+"""Residuals and weights of observations that are not Gaussian."""
 
 import torch
 from torch import Tensor
 
+from ...likelihoods.additive import StudentT
 from ...likelihoods.predictive import quantile_residuals
 from ...processes.smoother import Marginals
 from .approximation import Approximation
@@ -27,6 +28,15 @@ def quantile_scores(approximation: Approximation, seed: int) -> tuple[Tensor, Te
     given_earlier = scores(filtered, gaussian.standardized_errors().isnan())
     given_others = scores(approximation.sweep.marginals, gaussian.leave_one_out().variance.isnan())
     return given_earlier, given_others
+
+
+def student_weights(approximation: Approximation) -> Tensor:
+    """``(*batch, N)``: the posterior mean of each error's relative precision, and NaN where it is missing."""
+    problem = approximation.problem
+    if not isinstance(problem.family, StudentT):
+        raise ValueError("Only StudentTLikelihood weighs observations. For this one, use diagnostics().outlier_scores.")
+    weights = problem.family.expected_weight(problem.y, *approximation.sweep.marginals)
+    return problem.where_observed(weights, torch.nan)
 
 
 def _without_own_site(approximation: Approximation, marginals: Marginals) -> Marginals:

@@ -39,6 +39,15 @@ def as_panel(
     return x, y.to(x.dtype)
 
 
+def as_mean(mean: Any, like: Tensor) -> Mean:
+    """The argument ``mean``, in the dtype and on the device of the targets."""
+    if mean is None:
+        return ZeroMean()
+    if not isinstance(mean, torch.nn.Module):
+        raise TypeError(f"mean must be a GPyTorch mean such as ConstantMean(), not {mean!r}.")
+    return mean.to(like)
+
+
 @torch.no_grad()
 def mean_for_outputs(mean: Mean, x: Tensor, num_tasks: int) -> Mean:
     """``mean`` if it has a value for each output, and otherwise a copy of it for each."""

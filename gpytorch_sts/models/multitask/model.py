@@ -10,7 +10,7 @@ from gpytorch.means import Mean
 from linear_operator.operators import DiagLinearOperator
 from torch import Tensor
 
-from ...foundation.arguments import as_tensor
+from ...foundation.arguments import as_tensor, require_broadcast
 from ...foundation.tensors import any_true
 from ...kernels.outputs.base import num_tasks_of, says_nothing_of_outputs
 from ...likelihoods.correlated import CorrelatedGaussianLikelihood
@@ -25,8 +25,8 @@ from ..diagnostics import Diagnostics
 from ..inputs import Expected
 from ..structural import StructuralGP
 from .diagnostics import diagnose_outputs
-from .inputs import as_panel, mean_for_outputs
-from .source import MultitaskSource
+from .inputs import as_mean, as_panel, mean_for_outputs
+from .source import MultitaskSource, noise_between_outputs
 
 
 class MultitaskStructuralGP(StructuralGP):
@@ -89,9 +89,10 @@ class MultitaskStructuralGP(StructuralGP):
             x, y = self._as_data(train_x, train_y, ("train_x", "train_y"), Expected.by_kernel(kernel))
             if likelihood is None:
                 likelihood = CorrelatedGaussianLikelihood(num_tasks, batch_shape=kernel.batch_shape)
-            if mean is not None:
-                mean = mean_for_outputs(mean.to(y), x, num_tasks)
+            mean = mean_for_outputs(as_mean(mean, y), x, num_tasks)
         _check_likelihood(likelihood, num_tasks)
+        batches = {"train_x": x.shape[:-2], "train_y": y.shape[:-2], "kernel": kernel.batch_shape}
+        require_broadcast({**batches, "likelihood": noise_between_outputs(likelihood).shape[:-2]})
         super().__init__(x, y, kernel, likelihood=likelihood, mean=mean, diffuse=diffuse)
 
     def fit_adjustment(self) -> Tensor | None:

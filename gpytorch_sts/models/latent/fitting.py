@@ -1,10 +1,15 @@
-"""A rough signal, from whose scales ``fit`` takes its starting values."""
+"""What ``fit`` asks of a ``LatentGP``: a rough signal, from whose scales it starts, and the score."""
 
 import torch
 from torch import Tensor
 
 from ...likelihoods.additive import Laplace, StudentT
 from ...processes.timeline import Timeline
+from ...processes.volume import flat_volume
+from ..fitting.interface import Data, Score
+from .approximation import Approximation, require_finite_mode
+from .existence import runs_off
+from .layouts import Layout, SeveralOutputs
 from .sweeps import Problem
 
 _NEIGHBOURS = 4
@@ -13,7 +18,25 @@ _REACH = 4.0
 """In median distances from the neighbours' median. That is 2.7 deviations of normal noise."""
 
 
-def rough_signal(problem: Problem, outputs: int) -> Tensor:
+def starting_data(problem: Problem, layout: Layout) -> Data:
+    """Each observation on the scale of the signal. A series that no parameters could fit is refused here."""
+    if problem.family.is_discrete:  # whether any other has a mode may depend on the parameters
+        require_finite_mode(runs_off(problem)[..., 0])
+    x = layout.once_an_input(problem.observed.observations.x)
+    signal = _rough_signal(problem, layout.num_tasks)
+    return Data(x, layout.from_rows(signal), problem.observed.process, isinstance(layout, SeveralOutputs))
+
+
+def score(approximation: Approximation) -> Score:
+    """It is NaN for a series whose sites have not converged, so that the optimiser steps back."""
+    log_likelihood, rank, converged = approximation.evidence()
+    observed = approximation.problem.observed
+    zero = log_likelihood.new_zeros(1)
+    volume = flat_volume(observed.process, observed.observations._replace(mean=zero, noise=zero + 1))
+    return Score(log_likelihood.masked_fill(~converged, torch.nan), rank, volume)
+
+
+def _rough_signal(problem: Problem, outputs: int) -> Tensor:
     """``(*batch, N × outputs)``, NaN where an observation is missing."""
     signal = problem.where_observed(problem.family.guess(problem.y), torch.nan).detach()
     if not isinstance(problem.family, StudentT | Laplace):
