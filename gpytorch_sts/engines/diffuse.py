@@ -15,7 +15,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..foundation.tensors import any_true, inner_products, join, sent_to
+from ..foundation.tensors import any_true, eigh, inner_products, join, sent_to
 from ..foundation.transforms import is_mapped
 from .system import Flat, System, Terms
 
@@ -27,8 +27,6 @@ _COLLINEAR = 1e-12
 """An eigenvalue of the information, scaled to a unit diagonal, below which its direction is not determined."""
 _ROUNDED_ENTRY = 1e-13
 """An entry of a unit eigenvector below this is rounding."""
-_MATRICES_AT_ONCE = 2**14
-"""CUDA's ``eigh`` fails on a batch of over about 32,000 matrices."""
 _DEPENDS = 1e-6
 """The share of an output that may lie along directions that are not determined."""
 
@@ -101,12 +99,8 @@ def flat_states(gram: Tensor, count: int = 1) -> FlatStates:
 
 def _open_directions(information: Tensor) -> Tensor:
     """The eigenvectors on which there is no information, among columns of zeros."""
-    matrices = information.detach().nan_to_num().reshape(-1, *information.shape[-2:])
-    directions = []
-    for some in matrices.split(_MATRICES_AT_ONCE):
-        values, vectors = torch.linalg.eigh(some)
-        directions.append(vectors * ((values < _COLLINEAR)[..., None, :] & (vectors.abs() > _ROUNDED_ENTRY)))
-    return torch.cat(directions).view(information.shape)
+    values, vectors = eigh(information.detach().nan_to_num())
+    return vectors * ((values < _COLLINEAR)[..., None, :] & (vectors.abs() > _ROUNDED_ENTRY))
 
 
 def flat_means(flat: Flat, size: int, count: int) -> Tensor:

@@ -14,6 +14,8 @@ from .transforms import active_transform, is_tracing, unwrapped
 
 _LONGEST_REMEMBERED = 4096
 """Entries of a tensor with which results are kept. Those of a longer one would take much memory, and save little."""
+_MATRICES_AT_ONCE = 2**14
+"""CUDA's ``eigh`` fails on a batch of over about 32,000 matrices."""
 
 
 def readable(tensor: Tensor) -> bool:
@@ -139,6 +141,14 @@ def running_sums(values: Tensor, dim: int) -> Tensor:
     for level in range((sums.shape[-1] - 1).bit_length()):  # each round doubles the number of terms in every sum
         sums = sums + torch.nn.functional.pad(sums, (2**level, -(2**level)))
     return sums.movedim(-1, dim)
+
+
+def eigh(matrices: Tensor) -> tuple[Tensor, Tensor]:
+    """``torch.linalg.eigh``, for a batch of any size."""
+    if matrices.shape[:-2].numel() <= _MATRICES_AT_ONCE:
+        return torch.linalg.eigh(matrices)
+    values, vectors = zip(*map(torch.linalg.eigh, matrices.flatten(0, -3).split(_MATRICES_AT_ONCE)), strict=True)
+    return torch.cat(values).reshape(matrices.shape[:-1]), torch.cat(vectors).reshape(matrices.shape)
 
 
 class _InnerProducts(torch.autograd.Function):

@@ -26,7 +26,7 @@ from torch import Tensor
 
 from ..engines.sampler import root
 from ..foundation.recording import recordable
-from ..foundation.tensors import any_true, broadcast, has_nan, per_row
+from ..foundation.tensors import any_true, broadcast, eigh, has_nan, per_row
 from ..foundation.transforms import is_differentiated
 from ..processes.density import LOG_2PI, Density
 from ..processes.observations import Observations, require_definite
@@ -219,7 +219,7 @@ class ExactOperator(LinearOperator):
         return super().diagonalization(method=method or "symeig")
 
     def _symeig(self, eigenvectors: bool = False, return_evals_as_lazy: bool = False) -> tuple[Tensor, Any]:
-        values, vectors = torch.linalg.eigh(self.dense())
+        values, vectors = eigh(self.dense())
         return values.clamp_min(0).to(self.dtype), DenseLinearOperator(vectors.to(self.dtype)) if eigenvectors else None
 
     # Sums and products

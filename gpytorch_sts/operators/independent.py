@@ -123,7 +123,7 @@ class IndependentBlocks(_Independent):
         return IndependentBlocks(*(part.add_diagonal(noise) for part, noise in self._with_rows(other._diag, -1)))
 
     def weighted(self, weights: Tensor) -> LinearOperator | None:
-        parts = [part.weighted(rows) for part, rows in self._with_rows(weights, -1)]
+        parts: list[Any] = [part.weighted(rows) for part, rows in self._with_rows(weights, -1)]
         return None if any(part is None for part in parts) else IndependentBlocks(*parts)
 
     def _product(self, rhs: Tensor) -> Tensor:

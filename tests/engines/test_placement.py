@@ -341,3 +341,11 @@ def test_deterministic_running_sums(count):
     with pretend_cuda():
         sums = running_sums(values.cuda(), -2).cpu()
     close(sums, values.cumsum(-2), 1e-14)
+
+
+def test_a_large_batch_of_singular_covariances_between_outputs(device):
+    kernel = sts.CorrelatedKernel(sts.LocalLevelKernel(), 2, batch_shape=[3, 11_000]).to(device)
+    sizes = on(device, np.linspace(1, 2, 33_000).reshape(3, -1, 1, 1))
+    covariance = sizes * on(device, [[1, -2], [-2, 4]])
+    kernel.covariance = covariance
+    close(kernel.covariance.cpu(), covariance.cpu(), 1e-9)

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from ...foundation.arguments import whole_number
-from ...foundation.tensors import all_finite, any_true
+from ...foundation.tensors import all_finite, any_true, eigh
 from ..constraints import Free
 from ..parameters import Parameter, as_values
 
@@ -78,7 +78,7 @@ class CovarianceForm(NamedTuple):
 
     def _leading_components(self, correlation: Tensor) -> Tensor:
         """``(*batch, size, rank)``, rotated to have zeros above a diagonal that is not negative."""
-        eigenvalues, eigenvectors = torch.linalg.eigh(correlation)
+        eigenvalues, eigenvectors = eigh(correlation)
         is_rounding = eigenvalues < self.size**2 * torch.finfo(correlation.dtype).eps
         components = eigenvectors * eigenvalues.masked_fill(is_rounding, 0.0).sqrt()[..., None, :]
         lower = torch.linalg.qr(components[..., -self.rank :].flip(-1).mT).R.mT
@@ -93,7 +93,7 @@ class CovarianceForm(NamedTuple):
         slack = _ROUNDING * self.size
         if any_true((correlation - correlation.mT).abs() > slack):
             raise ValueError(f"{name} is not symmetric. Give the covariance matrix itself, not a factor of it.")
-        eigenvalues = torch.linalg.eigvalsh(correlation)
+        eigenvalues, _ = eigh(correlation)
         covaries_without_variance = (variances <= 0)[..., None] & (matrix != 0)
         if any_true(covaries_without_variance) or any_true(eigenvalues < -slack):
             raise ValueError(

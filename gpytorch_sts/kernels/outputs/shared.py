@@ -6,6 +6,7 @@ import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
+from ...foundation.tensors import eigh
 from ...operators.multitask import EVERY_OUTPUT
 from ...processes.mixing import Mixing
 from ..constraints import Free
@@ -67,7 +68,7 @@ class Loadings(Parameter):
 def _principal_component(site: Site) -> Tensor:
     """``(*batch, T)``: the correlation of each output with the model's next principal component."""
     hides_behind_a_level = site.level_wanders and site.module.is_stationary
-    eigenvalues, eigenvectors = torch.linalg.eigh(sample_correlation(site.scales, of_changes=hides_behind_a_level))
+    eigenvalues, eigenvectors = eigh(sample_correlation(site.scales, of_changes=hides_behind_a_level))
     place = -1 - site.next_factor() % eigenvalues.shape[-1]
     component = eigenvectors[..., place] * eigenvalues[..., place, None].clamp_min(_WEAKEST_FIRST**2).sqrt()
     return component * torch.where(component[..., :1] < 0, -1.0, 1.0)
