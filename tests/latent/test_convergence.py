@@ -165,3 +165,25 @@ def test_earlier_sites_do_not_hide_that_a_series_has_no_mode():
     for _ in range(2):
         with pytest.raises(ValueError, match=r"Series \[1\] has no finite mode"):
             model.log_likelihood()
+
+
+def test_a_softplus_rate_may_underflow_where_the_count_is_zero():
+    def value(lowest):
+        """The first count is certain to be zero, wherever its signal lies so far down."""
+        mean = gpytorch.means.LinearMean(2, bias=False).initialize(weights=torch.tensor([[0.0], [lowest]]))
+        x = torch.stack([T[:4], (T[:4] == 0).double()], -1)
+        likelihood = gpytorch.likelihoods.PoissonLikelihood()
+        return sts.LatentGP(x, [0, 1, 3, 2], level(active_dims=[0]), likelihood, mean=mean).log_likelihood()
+
+    close(value(-2000.0), value(-50.0), 1e-9)
+
+
+def test_small_proportions_need_a_large_scale_which_fit_finds():
+    p = (walk(0.05)[:100] - 4).sigmoid()
+    y = torch.distributions.Beta(1 + 2000 * p, 1 + 2000 * (1 - p)).sample()
+    likelihood = gpytorch.likelihoods.BetaLikelihood()
+    model = sts.LatentGP(T[:100], y, sts.LocalLevelKernel(), likelihood, diffuse=True, method="laplace")
+    with pytest.raises(ValueError, match="no finite mode"):
+        model.log_likelihood()
+    assert sts.fit(model, restarts=2).converged
+    assert 1300 < likelihood.scale < 3000

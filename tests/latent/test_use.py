@@ -202,3 +202,48 @@ def test_calling_the_model_gives_the_prior_in_training_and_the_posterior_after()
     close(model.eval()(x).mean, model.predict(x).mean, 1e-12)
     (slope,) = torch.autograd.grad(model.expected(x)[1], x)
     close(slope[1], model.expected(x)[1] * 0.05 / 2, 1e-7)
+
+
+def test_what_only_the_structural_model_has_names_its_replacement():
+    model = Example.of("poisson").model()
+    assert not hasattr(model, "append")
+    with pytest.raises(AttributeError, match="Make a new LatentGP"):
+        model.set_train_data([0, 1], [1, 2])
+    with pytest.raises(ValueError, match=r"sample\(x, count\)"):
+        model.predict(NEW, observation_noise=True)
+
+
+def test_a_module_that_is_set_later_is_checked_like_the_first():
+    example = Example.of("gamma")
+    model = example.model()
+    with pytest.raises(ValueError, match="fractional counts"):
+        model.likelihood = sts.PoissonLikelihood()
+    with pytest.raises(ValueError, match="takes no exposure"):
+        model.likelihood = gpytorch.likelihoods.StudentTLikelihood()
+    model.covar_module = gpytorch.kernels.MaternKernel(1.5)
+    model.likelihood = example.kind.likelihood()
+    close(model.log_likelihood(), example.model(gpytorch.kernels.MaternKernel(1.5)).log_likelihood(), 1e-12)
+
+
+def test_the_batches_of_the_likelihood_and_the_mean_count():
+    y = torch.tensor([1.0, 0, 2, 4])
+    model = sts.LatentGP(range(4), y, level(), sts.NegativeBinomialLikelihood([1.0, 2.0, 3.0], batch_shape=[3]))
+    times = torch.rand(3, 5)
+    close(model.expected(times), model.expected(times[..., None]), 1e-9)
+    with pytest.raises(ValueError, match="batch shapes differ"):
+        model.predict(torch.rand(2, 5, 1))
+    mean = gpytorch.means.ConstantMean(batch_shape=torch.Size([2]))
+    with pytest.raises(ValueError, match=r"mean has \(2,\)"):
+        sts.LatentGP(range(4), y.expand(3, -1), level(), sts.PoissonLikelihood(), mean=mean)
+
+
+@pytest.mark.parametrize("name", ["student", "laplace"])
+def test_a_subclass_that_keeps_forward_gives_the_same(name):
+    example = Example.of(name)
+    likelihood = example.kind.likelihood()
+    likelihood.__class__ = type("Subclass", (type(likelihood),), {})
+    close(
+        sts.LatentGP(example.t, example.y, level(), likelihood).log_likelihood(),
+        example.model().log_likelihood(),
+        1e-12,
+    )

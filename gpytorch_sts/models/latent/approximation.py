@@ -53,7 +53,7 @@ class Approximation(NamedTuple):
 
     def evidence(self) -> Evidence:
         """The method's log-likelihood, differentiable once in the process, its mean and inputs, and the family."""
-        result = evidence(self.problem, self.sweep)
+        result = evidence(self.problem, self.sweep, self.converged[..., None])
         return result._replace(converged=self.converged & result.converged & result.log_likelihood.isfinite())
 
     def require_finite(self) -> None:

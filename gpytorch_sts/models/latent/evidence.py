@@ -34,12 +34,13 @@ class Evidence(NamedTuple):
     """False where the value or its gradient is not to be trusted."""
 
 
-def evidence(problem: Problem, sweep: Sweep) -> Evidence:
+def evidence(problem: Problem, sweep: Sweep, converged: Tensor) -> Evidence:
+    """No work is spent on the exact gradient of a series that has not ``converged (*batch, 1)``, as it has none."""
     # The sum above is stationary in the marginals at the sites that they ask for, so a last step needs no sweep.
     sites = Sites.at(sweep.mean, sweep.slope, sweep.wanted)
-    is_floored = not problem.family.log_concave and any_true(sweep.curvature < -sweep.wanted)
+    is_floored = not problem.family.log_concave and any_true(converged & (sweep.curvature < -sweep.wanted))
     if torch.is_grad_enabled() and is_floored:
-        result = _by_implicit_differentiation(problem, sweep)
+        result = _by_implicit_differentiation(problem, sweep, converged)
     elif torch.is_grad_enabled() and problem.method == "laplace":
         result = _with_the_mode_moving(problem, sweep._replace(values=sites.values, precisions=sites.precisions))
     else:
@@ -91,7 +92,7 @@ def _with_the_mode_moving(problem: Problem, sweep: Sweep) -> Evidence:
     return Evidence(value + (moving - moving.detach()), density.rank, torch.ones_like(value, dtype=torch.bool))
 
 
-def _by_implicit_differentiation(problem: Problem, sweep: Sweep) -> Evidence:
+def _by_implicit_differentiation(problem: Problem, sweep: Sweep, wanted: Tensor) -> Evidence:
     """Where a floor holds sites up, neither argument applies, and the whole sweep is differentiated.
 
     A sweep takes marginals s to T(s), and gives the value V(s). At the fixed point, the derivative in a parameter is
@@ -106,7 +107,7 @@ def _by_implicit_differentiation(problem: Problem, sweep: Sweep) -> Evidence:
     after = torch.cat(smoothed, -1) / units
     value, rank, _ = _with_sites_held(problem, sites, smoothed)
 
-    direct = _gradient(value, [before], torch.ones_like(value))[0]
+    direct = _gradient(value, [before], torch.ones_like(value))[0].masked_fill(~wanted, 0.0)
 
     def carried_back(adjoint: Tensor) -> Tensor:
         return direct + _gradient(after, [before], adjoint)[0]
