@@ -113,6 +113,10 @@ class Parameter(property):
         values = self.constrained(module)
         return values if self.vector else values[..., 0]
 
+    def seen_by(self, prior: Any) -> Any:
+        # The function from the module to the value that this prior is put on.
+        return self.fget
+
     # Setting it
 
     def set(self, module: Any, value: Any) -> None:

@@ -73,7 +73,7 @@ class Parametrized(Module):
 
         prior = keywords.pop(f"{name}_prior", None)
         if prior is not None:
-            self.register_prior(f"{name}_prior", prior, parameter.fget, parameter.fset)
+            self.register_prior(f"{name}_prior", prior, parameter.seen_by(prior), parameter.fset)
 
     @property
     def declared(self) -> dict[str, Parameter]:

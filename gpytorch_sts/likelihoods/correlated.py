@@ -39,7 +39,7 @@ class CorrelatedGaussianLikelihood(Parametrized, Saved, MultitaskGaussianLikelih
             by default, and is learned unless it is zero or `fix("noise_covariance")` is called.
         rank: The highest rank that $\Sigma$ may have. With 0 it is diagonal, which has T parameters and not T(T + 1)/2.
         batch_shape: Gives each series of a batch its own $\Sigma$.
-        **kwargs: `noise_covariance_prior`.
+        **kwargs: `noise_covariance_prior`, of matrices or of the variances.
 
     Example:
         ```python
@@ -86,6 +86,14 @@ class CorrelatedGaussianLikelihood(Parametrized, Saved, MultitaskGaussianLikelih
 
     def _length(self, parameter: Parameter) -> int:
         return self.covariance_form.length
+
+    def __getattr__(self, name: str) -> Any:
+        if name in ("noise", "raw_noise", "raw_noise_constraint"):  # what reading or setting GPyTorch's noise asks for
+            raise AttributeError(
+                f"CorrelatedGaussianLikelihood has no {name}. Read or set noise_covariance, which takes a matrix, a "
+                "variance for each output, or one for all."
+            )
+        return super().__getattr__(name)
 
     # GPyTorch's names, through which the base class reads the noise, and a user may set it
 

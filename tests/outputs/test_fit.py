@@ -140,3 +140,33 @@ def test_gpytorchs_likelihood_and_means_reach_the_same_maximum():
     expected = fitted(y, levels(2)).log_likelihood
     result = fitted(y, levels(2), likelihood=stock, mean=gpytorch.means.ConstantMean())
     assert result.log_likelihood == pytest.approx(expected, abs=1e-4)
+
+
+def test_the_summary_has_a_line_for_each_row_of_a_matrix():
+    result = fitted(walks([[1.0, 0.8], [0.0, 0.6]]), levels(2))
+    *_, first, second = result.summary().splitlines()
+    correlation = f"{result.parameters['covar_module.correlation'][0, 1]:.6g}"
+    assert first.split() == ["covar_module.correlation", "1,", correlation]
+    assert second.split() == [f"{correlation},", "1"]
+    assert first.index(",") == second.index(",")
+    assert result.summary(standard_errors=True).endswith("nan")  # a correlation of an output with itself has no error
+
+
+def test_a_prior_on_one_of_two_scales_is_not_undone_by_the_other():
+    y = walks([[1.0, 0.8], [0.0, 0.6]])
+
+    def near(value):
+        return gpytorch.priors.LogNormalPrior(torch.tensor(value).log(), 1e-3)
+
+    kernel = levels(2, rank=0, covariance_prior=near(9.0))
+    fitted(y, kernel)
+    close(kernel.covariance.diag() * kernel.base_kernel.level_variance, [9.0, 9.0], 1e-3)
+
+    kernel = sts.CorrelatedKernel(sts.LocalLevelKernel(level_variance_prior=near(9.0)), 2)
+    fitted(y, kernel)
+    close(kernel.covariance[0, 0] * kernel.base_kernel.level_variance, 9.0, 1e-3)
+
+    kernel = sts.SharedKernel(sts.LocalLevelKernel(), 2, loadings_prior=gpytorch.priors.NormalPrior(0.0, 1.0))
+    fitted(y, kernel)
+    assert kernel.base_kernel.level_variance == 1
+    assert kernel.loadings.abs().min() > 0.3

@@ -1,5 +1,7 @@
 """Setting covariances and loadings, and what is refused."""
 
+import pickle
+
 import gpytorch
 import pytest
 import torch
@@ -46,6 +48,21 @@ def test_a_prior_sees_the_matrix():
     close(prior.log_prob(closure(module)), prior.log_prob(covariance), 1e-12)
 
 
+@pytest.mark.parametrize("rank", [0, 2])
+def test_a_prior_of_numbers_sees_the_variances(rank):
+    prior = gpytorch.priors.GammaPrior(2.0, 1.0)
+    kernel = pickle.loads(pickle.dumps(levels(covariance=[1.0, 2.0], rank=rank, covariance_prior=prior)))
+    ((_, module, _, closure, _),) = kernel.named_priors()
+    close(closure(module), [1.0, 2.0], 1e-12)
+
+
+def test_the_error_for_gpytorchs_noise_names_the_covariance():
+    likelihood = model().likelihood
+    assert not hasattr(likelihood, "noise")
+    with pytest.raises(AttributeError, match="Read or set noise_covariance"):
+        likelihood.noise = 0.1
+
+
 MATERN = gpytorch.kernels.MaternKernel
 STOCK_NOISE = gpytorch.likelihoods.MultitaskGaussianLikelihood
 REFUSED = {
@@ -81,6 +98,11 @@ REFUSED = {
     "likelihood's count": (lambda: model(likelihood=STOCK_NOISE(3)), "likelihood has num_tasks=3"),
     "likelihood's kind": (lambda: model(likelihood=sts.PoissonLikelihood()), "use LatentGP"),
     "mean's count": (lambda: model(mean=gpytorch.means.MultitaskMean(gpytorch.means.ZeroMean(), 3)), "mean has num"),
+    "mean's kind": (lambda: model(mean=1.0), "mean must be a GPyTorch mean"),
+    "likelihood's batch": (
+        lambda: model(y=Y.expand(3, -1, -1), likelihood=sts.CorrelatedGaussianLikelihood(2, batch_shape=[2])),
+        "batch shapes differ",
+    ),
     "mean of states": (lambda: sts.InitialStateMean(levels()), "the plain kernel inside"),
     "added noise": (lambda: model().predict([1], [1.0, 2.0, 3.0]), "observation_noise"),
 }

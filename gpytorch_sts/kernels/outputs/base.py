@@ -76,26 +76,26 @@ class OutputKernel(StateSpaceKernel):
 
     @property
     def has_size_twice(self) -> bool:
-        # Whether the plain kernel can undo a change of all the sizes. A prior would tell the two apart.
-        amplitudes = amplitudes_of(self.base_kernel)
-        with_priors = {(module, name.rpartition(".")[2]) for name, module, *_ in self.named_priors()}
-        of_sizes = {(self, f"{name}_prior") for name in self.declared}
-        of_amplitudes = {(kernel, f"{name}_prior") for kernel, name in amplitudes}
-        has_priors = bool(with_priors & (of_sizes | of_amplitudes))
-        return self.learns_sizes and are_learned(amplitudes) and not has_priors
+        # Whether the plain kernel can undo a change of all the sizes. ``fit`` then holds one of the two, but never one
+        # that has a prior. Left free, the other would undo whatever that prior asks for.
+        return self.learns_sizes and are_learned(amplitudes_of(self.base_kernel))
+
+    @property
+    def sizes_have_prior(self) -> bool:
+        return any(_has_prior(self, name) for name in self.declared)
 
     @property
     def holds_amplitude(self) -> bool:
-        # Whether ``fit`` settles that by holding the plain kernel's variance, and not the first size. It can if there
-        # is just one. Of several, the one that is held might be zero at the maximum.
+        # Whether ``fit`` holds the plain kernel's variance, and not the first size. It can if there is just one. Of
+        # several, the one that is held might be zero at the maximum.
         first, *others = amplitudes_of(self.base_kernel)
-        return self.has_size_twice and not others and first.is_one_number
+        return self.has_size_twice and not others and first.is_one_number and not _has_prior(*first)
 
     @property
     def holds_first_size(self) -> bool:
         # A variance that the series of a batch share cannot stand in for the first size of each.
         is_shared = any(kernel.batch_shape != self.batch_shape for kernel, _ in amplitudes_of(self.base_kernel))
-        return self.has_size_twice and not self.holds_amplitude and not is_shared
+        return self.has_size_twice and not (self.holds_amplitude or is_shared or self.sizes_have_prior)
 
     def usual_sizes(self, scales: Scales, regressor_power: Tensor | float = 1.0) -> Tensor:
         # For the ``scales`` of the ``tasks``. A variance that is fixed decides them, since the others can adapt.
@@ -119,6 +119,10 @@ class OutputKernel(StateSpaceKernel):
         seeing = [index for index, size in enumerate(sizes.unbind(-1)) if size.any()] or [0]
         values = scales.values / positive_or(sizes, 1.0).sqrt()[..., None]
         return Scales(scales.times, values, several_outputs=True).outputs(seeing)
+
+
+def _has_prior(kernel: Kernel, name: str | None) -> bool:
+    return any(path == f"{name}_prior" for path, *_ in kernel.named_priors())
 
 
 def first_nonzero(values: Tensor) -> Tensor:

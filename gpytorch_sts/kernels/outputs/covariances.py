@@ -5,9 +5,11 @@ The logarithm u makes an optimiser's steps mean the same in any units. The free 
 singular covariance is an ordinary point, and not a limit that is approached for ever.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import torch
+from gpytorch.priors import LKJCovariancePrior
 from torch import Tensor
 
 from ...foundation.arguments import whole_number
@@ -112,6 +114,8 @@ def correlation_of(covariance: Tensor, undefined: float = torch.nan) -> Tensor:
     varies = variances > 0
     deviations = torch.where(varies, variances, 1.0).sqrt()
     correlation = covariance / deviations[..., :, None] / deviations[..., None, :]
+    on_diagonal = torch.eye(covariance.shape[-1], dtype=torch.bool, device=covariance.device)
+    correlation = correlation.masked_fill(on_diagonal, 1.0)  # or its rounding would get a standard error
     return torch.where(varies[..., :, None] & varies[..., None, :], correlation, undefined)
 
 
@@ -126,6 +130,14 @@ class Covariance(Parameter):
 
     def get(self, module: Any) -> Tensor:
         return module.covariance_form.matrix(getattr(module, self.raw_name))
+
+    def variances(self, module: Any) -> Tensor:
+        return self.get(module).diagonal(dim1=-2, dim2=-1)
+
+    def seen_by(self, prior: Any) -> Callable[[Any], Tensor]:
+        """A prior of numbers or vectors sees the variances. The other entries may be zero or negative."""
+        is_of_matrices = isinstance(prior, LKJCovariancePrior) or len(prior.batch_shape + prior.event_shape) > 1
+        return self.get if is_of_matrices else self.variances
 
     def set(self, module: Any, value: Any) -> None:
         form = module.covariance_form

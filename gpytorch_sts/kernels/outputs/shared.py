@@ -118,4 +118,4 @@ class SharedKernel(OutputKernel):
     def holds_amplitude(self) -> bool:
         # A flat prior is in the units of the state, so the likelihood is only defined once a loading has set those.
         may_be_flat = any(getattr(module, "flat", False) is True for module in self.base_kernel.modules())
-        return super().holds_amplitude and not may_be_flat
+        return super().holds_amplitude and (self.sizes_have_prior or not may_be_flat)

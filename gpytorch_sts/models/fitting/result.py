@@ -3,6 +3,7 @@
 import copy
 import dataclasses
 import html
+import itertools
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -15,7 +16,7 @@ from .survey import Survey
 from .uncertainty import reported, standard_errors
 
 _MOST_SHOWN = 9
-"""Numbers in one row of the summary: a 3 × 3 covariance still fits."""
+"""Numbers in one line of the summary, and lines of one matrix. More would not fit a screen."""
 
 
 @dataclass(frozen=True, repr=False)
@@ -78,7 +79,7 @@ class FitResult(Saved):
         return {name: error.to(self.parameters.get(name, error)) for name, error in errors.items()}
 
     def summary(self, standard_errors: bool = False) -> str:
-        """The estimates and the fit as a table. A batch is summarised by medians.
+        """The estimates and the fit as a table, with a line for each row of a matrix. A batch is summarised by medians.
 
         Args:
             standard_errors: Whether to work them out and show them.
@@ -89,8 +90,10 @@ class FitResult(Saved):
         rows = self._rows_of_fit()
         errors = self.standard_errors() if standard_errors else {}
         for name, value in self.parameters.items():
-            error = f"  ± {self._text(errors[name])}" if name in errors else ""
-            rows.append((name, self._text(value) + error))
+            lines = self._lines(value)
+            if name in errors:
+                lines = [f"{line}  ± {error}" for line, error in zip(lines, self._lines(errors[name]), strict=True)]
+            rows += itertools.zip_longest([name], lines, fillvalue="")
         width = max(len(name) for name, _ in rows) + 2
         return "\n".join(f"{name:<{width}}{text}" for name, text in rows)
 
@@ -103,11 +106,16 @@ class FitResult(Saved):
             rows = [("converged", "yes" if self.converged else "no")]
         return rows + [(name, f"{value:.3f}") for name, value in measures.items()]
 
-    def _text(self, value: Tensor) -> str:
-        numbers = value.cpu().reshape(self._problems, -1).nanmedian(0).values.tolist()
-        if len(numbers) > _MOST_SHOWN:
-            return f"{len(numbers)} values"
-        return ", ".join(f"{number:.6g}" for number in numbers)
+    def _lines(self, value: Tensor) -> list[str]:
+        """A line for each row of a matrix, with the columns aligned. A column of values is shown as one row."""
+        numbers = value.cpu().reshape(self._problems, -1).nanmedian(0).values
+        is_matrix = value.dim() > 1 and 1 < value.shape[-1] < len(numbers)
+        matrix = numbers.reshape(-1, value.shape[-1]) if is_matrix else numbers[None]
+        if max(matrix.shape) > _MOST_SHOWN:
+            return [f"{len(numbers)} values"]
+        rows = [[f"{number:.6g}" for number in row] for row in matrix.tolist()]
+        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+        return [", ".join(map(str.rjust, row, widths)) for row in rows]
 
     def __repr__(self) -> str:
         return self.summary()
