@@ -15,7 +15,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..foundation.tensors import any_true, eigh, inner_products, join, sent_to
+from ..foundation.tensors import any_true, broadcast, eigh, inner_products, join, sent_to
 from ..foundation.transforms import is_mapped
 from .system import Flat, System, Terms
 
@@ -72,6 +72,9 @@ class FlatStates(NamedTuple):
 
     def undetermined(self, columns: Tensor, size: Tensor | float) -> Tensor:
         """Which outputs depend on a direction that the data leave open; ``size`` is their ordinary deviation."""
+        if not any_true(self.null != 0):
+            shape = broadcast(columns.shape[:-1], (*self.scale.shape[:-1], 1), getattr(size, "shape", ()))
+            return torch.zeros(shape, dtype=torch.bool, device=columns.device)
         scaled = self._scaled(columns.detach())
         return (scaled @ self.null).norm(dim=-1) > _DEPENDS * (scaled.norm(dim=-1) + size)
 

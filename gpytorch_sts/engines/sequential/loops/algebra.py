@@ -8,6 +8,8 @@ from .data import Functional
 
 _NEGLIGIBLE = 1e-140
 """What decays below this is set to zero, before it or its square becomes one of the slow denormal numbers."""
+_MANY_ROWS = 24
+"""A sum down a column waits for each term in turn. Over fewer rows, the processor overlaps the sums of several."""
 
 
 @inlined
@@ -25,9 +27,33 @@ def dot(first: View, second: View, start: int, stop: int) -> Number:
     return strip_sum(first, total)
 
 
+@helper
+def _combine_by_rows(weights: View, count: int, matrix: View, out: View) -> None:
+    """``combine``, four rows at a time, which reads a large matrix in the order of its memory."""
+    total = strips(out)
+    rows = strips(matrix)
+    for strip in up(len(total)):
+        total[strip] = 0.0
+    for group in up(count // 4):
+        i = 4 * group
+        a = weights[i]
+        b = weights[i + 1]
+        c = weights[i + 2]
+        d = weights[i + 3]
+        for strip in up(len(total)):
+            first_two = a * rows[i, strip] + b * rows[i + 1, strip]
+            last_two = c * rows[i + 2, strip] + d * rows[i + 3, strip]
+            total[strip] += first_two + last_two
+    for i in up(count // 4 * 4, count):
+        add_multiple(weights[i], matrix[i], out)
+
+
 @inlined
 def combine(weights: View, count: int, matrix: View, out: View) -> None:
     """``out = weights[:count] @ matrix[:count]``"""
+    if count >= _MANY_ROWS:
+        _combine_by_rows(weights, count, matrix, out)
+        return
     for strip in up(len(strips(out))):
         total = 0.0
         for i in up(count):
