@@ -67,15 +67,20 @@ def simulate(system: System, batch: torch.Size, count: int, generator: torch.Gen
     """``count`` zero-mean draws of the signal ``h · z``, shaped ``(*batch, N, count)``."""
     device = system.noise.device
     points = system.rows.shape[-1]
+    roots = [_root_of_shock(block, device) for block in system.blocks]
+    root_of_start = _root_of_start(system, device)
 
-    def normal(*shape: int) -> Tensor:
-        return torch.randn(*batch, *shape, count, dtype=torch.float64, device=device, generator=generator)
+    def paths(draws: int) -> Tensor:
+        def normal(*shape: int) -> Tensor:
+            return torch.randn(*batch, *shape, draws, dtype=torch.float64, device=device, generator=generator)
 
-    of_blocks = [
-        _at_each_point(_root_of_shock(block, device), system.rows, normal(points, len(block.loading)))
-        for block in system.blocks
-    ]
-    start = _root_of_start(system, device) @ normal(1, system.size)
-    shocks = join(*of_blocks, dim=-2)
-    shocks = torch.cat([shocks[..., :1, :, :] + start, shocks[..., 1:, :, :]], -3)
-    return engine_for(device).propagate(system, shocks)
+        shocks = join(*(_at_each_point(table, system.rows, normal(points, table.shape[-1])) for table in roots), dim=-2)
+        start = root_of_start @ normal(1, system.size)
+        shocks = torch.cat([shocks[..., :1, :, :] + start, shocks[..., 1:, :, :]], -3)
+        return engine_for(device).propagate(system, shocks)
+
+    # The shocks take d times the memory of the signal, so only some draws are made at a time.
+    at_once = max(1, WORKING_SET // max(1, batch.numel() * points * system.size))
+    if count <= at_once:
+        return paths(count)
+    return torch.cat([paths(min(at_once, count - done)) for done in range(0, count, at_once)], -1)

@@ -13,7 +13,13 @@ _BYTES_A_NUMBER = 28
 _BYTES_OF_TORCH = 2**30
 """What Python, torch and the compiler take before any work begins."""
 MAX_DENSE = 20_000**2
-"""Entries of a dense covariance, which take 3.2 GB."""
+"""Entries of a dense covariance, which take 3.2 GB. ``max_dense`` is lower with less memory."""
+_BYTES_AN_ENTRY = 24
+"""A dense covariance is held as it is built, with its noise, and as its Cholesky factor."""
+_BYTES_AN_ENTRY_IN_TRAINING = 64
+"""Beside those come their gradients, and the temporaries of the factor's."""
+_BYTES_OF_A_STRIP = 1.25 * 2**30
+"""In training, the temporaries of a closed form for the one strip of rows that is being differentiated."""
 LARGE_DENSE = 5_000**2
 """Entries past which a dense covariance comes with a warning, because its Cholesky factor takes seconds."""
 WORKING_SET = 2**24
@@ -22,8 +28,19 @@ WORKING_SET = 2**24
 
 def max_table() -> int:
     """The most numbers in the transition tables of one component that this process has the memory for."""
-    spare = max(_memory() - _BYTES_OF_TORCH, _BYTES_A_NUMBER * WORKING_SET)
-    return int(min(MAX_TABLE, spare / _BYTES_A_NUMBER))
+    return _fitting(MAX_TABLE, _BYTES_A_NUMBER)
+
+
+def max_dense(training: bool) -> int:
+    """The most entries of a dense covariance that this process has the memory for."""
+    if training:
+        return _fitting(MAX_DENSE, _BYTES_AN_ENTRY_IN_TRAINING, reserved=_BYTES_OF_A_STRIP)
+    return _fitting(MAX_DENSE, _BYTES_AN_ENTRY)
+
+
+def _fitting(most: int, bytes_each: int, reserved: float = 0.0) -> int:
+    spare = _memory() - _BYTES_OF_TORCH - reserved
+    return int(min(most, max(WORKING_SET, spare / bytes_each)))
 
 
 def _memory() -> float:

@@ -10,7 +10,7 @@ import torch
 from linear_operator.utils.errors import NotPSDError
 from torch import Tensor
 
-from ..foundation.limits import LARGE_DENSE, MAX_DENSE
+from ..foundation.limits import LARGE_DENSE, max_dense
 from ..foundation.tensors import any_true
 from ..processes.observations import NotDefiniteError
 
@@ -45,10 +45,12 @@ def raising_not_psd() -> Iterator[None]:
 
 def check_dense(shape: tuple[int, ...], cause: str) -> None:
     """Refuse a dense covariance that would not fit in memory, and warn of a large one. ``cause`` is a clause."""
-    if torch.Size(shape).numel() > MAX_DENSE:
+    limit = max_dense(training=torch.is_grad_enabled())
+    if torch.Size(shape).numel() > limit:
         raise ValueError(
-            f"A dense {_as_text(shape)} covariance is over the limit of {MAX_DENSE:,} entries. It is needed because "
-            f"{cause}. Use fewer points, or only kernels that as_state_space takes and operations that are O(N)."
+            f"A dense {_as_text(shape)} covariance is over the limit of {limit:,} entries for the memory at hand. It "
+            f"is needed because {cause}. Use fewer points, or only kernels that as_state_space takes and operations "
+            "that are O(N)."
         )
     if shape[-2] * shape[-1] > LARGE_DENSE:
         warnings.warn(f"Building a dense {_as_text(shape)} covariance, which is slow, because {cause}.", stacklevel=3)

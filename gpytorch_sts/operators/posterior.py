@@ -59,7 +59,7 @@ class PosteriorOperator(SquareOperator):
         conditional = self.conditional
         identity = torch.eye(self.shape[-1], dtype=torch.float64, device=self.device)
         matrix = torch.cat([conditional.matmul(columns) for columns in identity.split(_COLUMNS_AT_ONCE, -1)], -1)
-        return 0.5 * (matrix + matrix.mT)
+        return torch.lerp(matrix, matrix.mT, 0.5)
 
     def subset(self, rows: Any) -> Any:
         subset = super().subset(rows)

@@ -24,10 +24,11 @@ from .output_noise import OutputNoiseOperator
 from .scaling import scaled
 from .square import SquareOperator
 
-_PAIRS_AT_ONCE = WORKING_SET // 4
-"""A closed form has several temporary tensors with an entry for each pair."""
 _MOST_REGRESSORS = 32
 """The widest root that becomes a regression. Each column is a state, and a wide root is a dense matrix in disguise."""
+_PAIRS_AT_ONCE = WORKING_SET // 3
+"""A closed form has several temporary tensors with an entry for each pair. Each then takes over 32 MB, from which size
+glibc gives freed memory back at once. Smaller ones leave holes that add up to several whole matrices."""
 
 
 def covariance_operator(process: Process, x1: Tensor, x2: Tensor) -> "PriorOperator | CrossOperator":

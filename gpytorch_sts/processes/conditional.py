@@ -10,16 +10,20 @@ import torch
 from torch import Tensor
 
 from ..engines.sampler import simulate
-from ..foundation.tensors import any_true, join, per_row
+from ..foundation.tensors import any_true, broadcast, join, per_row
 from ..foundation.transforms import unwrapped
 from .chain import LAST_POINT, Chain, Part
 from .density import Density, density
 from .flat import anchored, not_before
 from .layout import state_layout
 from .moments import Kind, Moments, moments
-from .observations import Observations, State
+from .observations import OBSERVATION_DIMS, STATE_DIMS, Observations, State
 from .process import Process
+from .shares import Select, joined, shares
 from .timeline import Timeline, first_observed
+
+_POINTS_READ_TOGETHER = 64
+"""The fewest at which an engine reads the states in one piece."""
 
 
 class Conditional(NamedTuple):
@@ -46,6 +50,16 @@ class Conditional(NamedTuple):
         return self._moments(weights if only is None else weights[only], kind)
 
     def _moments(self, weights: Tensor | None, kind: Kind) -> Moments:
+        batch = self._batch_shape
+        quantities = 1 if weights is None else len(weights)
+        rows = self._first + self.x.shape[-2] + _POINTS_READ_TOGETHER * quantities
+        selections = shares(self.process, self.x, batch, rows)
+        if not selections:
+            return self._moments_of_all(weights, kind)
+        parts = [self._selected(select)._moments_of_all(weights, kind) for select in selections]
+        return Moments(*(joined(field, batch) for field in zip(*parts, strict=True)))
+
+    def _moments_of_all(self, weights: Tensor | None, kind: Kind) -> Moments:
         at_all_points = moments(self._chain(), self._targets(), self._first, weights, kind)
         if not self.process.has_flat or self.observations is None or self.past is not None or not self._first:
             return at_all_points
@@ -76,6 +90,18 @@ class Conditional(NamedTuple):
         2002).
         """
         self._require_proper_or_observed()
+        rows = (self._first + self.x.shape[-2]) * count
+        selections = shares(self.process, self.x, batch, rows)
+        if not selections:
+            return self._sample_of_all(batch, count, generator)
+        of_each_series = self.x.new_empty(*batch, 0)
+        parts = [
+            self._selected(select)._sample_of_all(select(of_each_series, 1).shape[:-1], count, generator)
+            for select in selections
+        ]
+        return joined(parts, batch)
+
+    def _sample_of_all(self, batch: torch.Size, count: int, generator: torch.Generator | None) -> Tensor:
         chain = self._chain()
         paths = simulate(chain.system, batch, count, generator)
         draws = chain.timeline.unsort(paths, -2)[..., self._first :, :]
@@ -114,6 +140,20 @@ class Conditional(NamedTuple):
             observations=together.observations - alone.observations,
             rank=together.rank - alone.rank,
         )
+
+    # Batches
+
+    @property
+    def _batch_shape(self) -> torch.Size:
+        of_observations = () if self.observations is None else self.observations.batch_shape
+        of_past = () if self.past is None else self.past.mean.shape[:-2]
+        return broadcast(self.process.batch_shape, self.x.shape[:-2], of_observations, of_past)
+
+    def _selected(self, select: Select) -> "Conditional":
+        process = self.process.map(lambda tensor: select(tensor, 1))
+        observations = self.observations and Observations(*map(select, self.observations, OBSERVATION_DIMS))
+        past = self.past and State(*map(select, self.past, STATE_DIMS))
+        return Conditional(process, select(self.x, 2), observations, past, self.part)
 
     # The chain: the observations' rows, and then the points
 

@@ -17,6 +17,7 @@ from .flat import anchored
 from .layout import state_layout
 from .observations import OBSERVATION_DIMS, STATE_DIMS, Observations, State, require_definite
 from .process import Process
+from .shares import joined, selecting, shares
 from .smoother import Smoother
 from .timeline import Timeline
 
@@ -79,12 +80,14 @@ class ObservedProcess(NamedTuple):
     def leave_one_out(self) -> residuals.LeftOut:
         """The error and the variance of predicting each observation from all the others."""
         self.observations.require_finite()
-        return residuals.leave_one_out(self._whole_chain(), self._residuals())
+        parts = [residuals.leave_one_out(share._whole_chain(), share._residuals()) for share in self._shares()]
+        return residuals.LeftOut(*(joined(field, self.batch_shape) for field in zip(*parts, strict=True)))
 
     def standardized_errors(self) -> Tensor:
         """One-step errors over their standard deviation, ``(*batch, N)``; NaN if missing or used up by a flat prior."""
         self.observations.require_finite()
-        return residuals.standardized_errors(self._whole_chain(), self._residuals())
+        parts = [residuals.standardized_errors(share._whole_chain(), share._residuals()) for share in self._shares()]
+        return joined(parts, self.batch_shape)
 
     def smoother(self) -> Smoother:
         """For smoothing one set of values after another at the observed rows."""
@@ -179,12 +182,12 @@ class ObservedProcess(NamedTuple):
 
     def select(self, *indices: Tensor | int | slice) -> "ObservedProcess":
         """Some series of the batch. What all series share stays shared, so the result may have a smaller batch."""
-        batch = self.batch_shape
+        return self.map(selecting(self.batch_shape, indices))
 
-        def selected(tensor: Tensor, dims: int) -> Tensor:
-            return tensor if tensor.dim() == dims else tensor.expand(*batch, *tensor.shape[-dims:])[indices]
-
-        return self.map(selected)
+    def _shares(self) -> list["ObservedProcess"]:
+        """The parts of a batch that is too large to smooth at once, or else the whole."""
+        selections = shares(self.process, self.observations.x, self.batch_shape, self.observations.rows)
+        return [self.map(select) for select in selections] or [self]
 
     # The way to the engine
 
