@@ -15,7 +15,10 @@ python -c "
 import gpytorch_sts as sts
 model = sts.StructuralGP([0, 1], [0.0, 1.0], sts.LocalLevelKernel())
 model.log_likelihood().backward()
-model.predict([0]).sample()" &
+model.predict([0]).sample()
+batch = sts.StructuralGP([0, 1], [[0.0, 1.0]] * 3, sts.LocalLevelKernel(), diffuse=True)  # the layout for many series
+batch.log_likelihood().sum().backward()
+batch.predict([0]).mean" &
 mypy
 wait $!
 pytest -q --numprocesses auto --dist worksteal "$@"
