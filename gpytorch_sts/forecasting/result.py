@@ -9,14 +9,12 @@ import pandas as pd
 
 from ..foundation.arguments import as_float64, whole_number
 from ..foundation.saving import Saved
-from ..kernels.regression import RegressionKernel
-from ..processes.layout import StateInfo
 from . import automatic, given
 from .automatic_model import AutomaticModel
 from .checks import DatedDiagnostics, dated
-from .components import Effects
 from .context import on_the_cpu
-from .estimates import Estimate, tails_of
+from .estimates import Estimate
+from .explanation import coefficients_of, components_of, states_of, table_of, with_slopes
 from .given import GivenModel
 from .problem import Problem
 from .warning import warn
@@ -217,27 +215,10 @@ class Forecast(Saved):
         """
         return pd.Series(self._model.fitted(), self._problem.history.index.copy(deep=True), name="fitted")
 
-    def _table(self, estimates: dict[str, Estimate]) -> pd.DataFrame:
-        freedom = self._model.predictive.freedom
-        lower, upper = tails_of(self.level)
-        columns = {}
-        for name, estimate in estimates.items():
-            columns[name, "mean"] = estimate.mean
-            columns[name, "lower"] = estimate.quantile(lower, freedom)
-            columns[name, "upper"] = estimate.quantile(upper, freedom)
-        return pd.DataFrame(columns, self._problem.labels, copy=True)
-
     @functools.cached_property
     @on_the_cpu()
     def _components(self) -> dict[str, Estimate]:
-        """A regressor's component is missing where the regressor is."""
-        components = self._model.components()
-        for state in self._model.layout():
-            column = self._column_of(state)
-            if column is not None and state.term.factors[0].columns == (column,):
-                is_missing = np.isnan(self._problem.x[:, column])
-                components[state.term.part] = components[state.term.part].shifted(np.where(is_missing, np.nan, 0.0))
-        return components
+        return components_of(self._model)
 
     @property
     def components(self) -> pd.DataFrame:
@@ -256,11 +237,7 @@ class Forecast(Saved):
             A row for each time of the history and the horizon. `decompose()["trend"]` has the columns `mean`, `lower`
             and `upper`, and so does every other component.
         """
-        return self._table(self._components)
-
-    def _states(self, layout: list[StateInfo], only: list[int], filtered: bool = False) -> pd.DataFrame:
-        states = self._model.states(slice(None), "filtered" if filtered else "smoothed", only)
-        return self._table({layout[number].name: states.at(np.s_[:, place]) for place, number in enumerate(only)})
+        return table_of(self._model, self._components, self.level)
 
     @on_the_cpu()
     def states(self, filtered: bool = False) -> pd.DataFrame:
@@ -272,16 +249,7 @@ class Forecast(Saved):
         Returns:
             A table like that of `decompose`.
         """
-        layout = self._model.layout()
-        return self._states(layout, list(range(len(layout))), filtered)
-
-    def _column_of(self, state: StateInfo) -> int | None:
-        """The column of the problem that a state is the coefficient of, if it is one."""
-        component = state.term.single
-        if state.regressor is None or not isinstance(component, Effects | RegressionKernel):
-            return None
-        column = state.term.factors[0].columns[component.timed + state.regressor]
-        return column if column <= len(self._problem.regressors) else None
+        return table_of(self._model, states_of(self._model, filtered=filtered), self.level)
 
     @on_the_cpu()
     def coefficients(self) -> pd.DataFrame:
@@ -290,20 +258,7 @@ class Forecast(Saved):
         Returns:
             A row for each regressor, with the columns `estimate` and `standard_error`.
         """
-        layout = self._model.layout()
-        columns = {
-            number: column for number, state in enumerate(layout) if (column := self._column_of(state)) is not None
-        }
-        names = [["time", *self._problem.regressors][column] for column in columns.values()]
-        if len(set(names)) < len(names):
-            names = [layout[number].name for number in columns]
-        table = pd.DataFrame(index=names, columns=["estimate", "standard_error"], dtype=float)
-        if columns:
-            last = len(self._problem.history) - 1
-            states = self._model.states(slice(last, last + 1), "smoothed", list(columns))
-            table["estimate"] = states.mean[0]
-            table["standard_error"] = states.deviation[0]
-        return table
+        return coefficients_of(self._model)
 
     @on_the_cpu()
     def diagnostics(self, lags: int | None = None) -> DatedDiagnostics:
@@ -347,18 +302,9 @@ class Forecast(Saved):
         """
         from . import plots
 
-        components = self.decompose()
-        layout = self._model.layout()
-        slopes: dict[str, int] = {}
-        for number, state in enumerate(layout):
-            if state.is_rate:
-                slopes.setdefault(state.term.part, number)
-        panels = {}
-        for name in self._components:
-            panels[name] = components[name]
-            if name in slopes:
-                slope = layout[slopes[name]].name
-                panels[slope] = self._states(layout, [slopes[name]])[slope]
+        estimates = with_slopes(self._model, self._components)
+        table = table_of(self._model, estimates, self.level)
+        panels = {name: table[name] for name in estimates}
         return plots.components(panels, self._problem.history.index[-1:], self.transform, axes, self._model.periods)
 
     def plot_diagnostics(self, axes: Any = None) -> Any:
