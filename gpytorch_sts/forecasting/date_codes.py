@@ -14,6 +14,22 @@ _SERIALS = (25_569, 54_789)
 """The days that spreadsheets number from 1970 to 2050."""
 _UNIX_SECONDS = (6e8, 2.5e9)
 """From 1989 to 2049."""
+_OTHER_CODES = {
+    "%m%Y": "months and years",
+    "%y%m": "years and months",
+    "%y%m%d": "years, months and days",
+    "%d%m%Y": "days, months and years",
+    "%m%d%Y": "months, days and years",
+    "%d%m%y": "days, months and years",
+    "%m%d%y": "months, days and years",
+    "%Y%m%d%H%M": "days and times",
+    "%Y%m%d%H%M%S": "days and times",
+}
+"""Many plain numbers fit one of these, so they count only if the numbers leap where the dates go on evenly."""
+_LEAP = 20
+"""Times the shortest gap. From the minute 59 to the next hour it is 41, and the other codes leap further."""
+_EVEN = 5
+"""In usual gaps. A long weekend among business days is 4."""
 
 
 def warn_if_coded(index: pd.Index, name: str) -> None:
@@ -31,6 +47,8 @@ def warn_if_coded(index: pd.Index, name: str) -> None:
 
 def _reading(values: np.ndarray) -> tuple[str, str] | None:
     """What increasing numbers look like, and the arguments that convert them."""
+    if reading := _other_code(values):
+        return reading
     if _are_years_and(values, parts=12, base=100):
         return "years and months", "numbers.astype(int).astype(str), format='%Y%m'"
     if _are_years_and(values, parts=53, base=100):
@@ -45,6 +63,8 @@ def _reading(values: np.ndarray) -> tuple[str, str] | None:
         return "days and hours", "numbers.astype(int).astype(str), format='%Y%m%d%H'"
     if values.dtype.kind == "f" and _are_years_and(values * 100, parts=12, base=100):
         return "years and months", "numbers.map('{:.2f}'.format), format='%Y.%m'"
+    if values.dtype.kind == "f" and _are_years_and(values * 10, parts=4, base=10) and np.ptp(values) >= 1:
+        return "years and quarters", "[f'{n // 1:.0f}-{round(n % 1 * 10) * 3 - 2:02}' for n in numbers]"
     if values.dtype.kind == "f" and _are_months_then_years(values):
         return "months and years", "numbers.map('{:.4f}'.format), format='%m.%Y'"
     if _are_between(values, *_SERIALS) and _are_whole(values * 24 * 4, tolerance=0.01):
@@ -55,6 +75,24 @@ def _reading(values: np.ndarray) -> tuple[str, str] | None:
             and not (np.diff(values) % (60 * ticks_a_second)).any()
         ):
             return "Unix times", f"numbers, unit='{unit}'"
+    return None
+
+
+def _other_code(values: np.ndarray) -> tuple[str, str] | None:
+    gaps = np.diff(values)
+    if not _are_between(values, 1, 1e14) or not _are_whole(values) or gaps.max() < _LEAP * gaps.min():
+        return None
+    digits = pd.Index(values.round().astype(np.int64)).astype(str)
+    for code, meaning in _OTHER_CODES.items():
+        width = len(code) + 2 * code.count("Y")
+        if len(digits[0]) < width - 1 or len(digits[-1]) > width:  # a leading zero may be lost
+            continue
+        dates = pd.to_datetime(digits.str.zfill(width), format=code, errors="coerce")
+        if dates.hasnans or dates.has_duplicates or not _are_between(dates.year.to_numpy(), _FIRST_YEAR, _LAST_YEAR):
+            continue
+        gaps = np.diff(np.sort(dates.asi8))
+        if gaps.max() <= _EVEN * np.median(gaps):
+            return meaning, f"numbers.astype(int).astype(str).str.zfill({width}), format='{code}'"
     return None
 
 

@@ -33,6 +33,7 @@ _MONTH_NUMBERS = {name[:length]: number for number, name in enumerate(_MONTHS, 1
 _NUMBER = re.compile(r"[-+]?[\d,]*\.?[\d,]*(e[-+]?\d+)?")
 _YEAR_OR_MONTH = re.compile(r"[12]\d{3}|[01]?\d\.[12]\d{3}")
 _ISO = re.compile(r"\d{4}-\d\d(-\d\d([ T]\d\d:[\d:.]+)?)?")
+_SPAN_OF_YEARS = re.compile(r"\d\d(\d\d)[-/](\d\d)")
 _WEEKDAY = re.compile(r"\b(mon|tues?|wed(nes)?|thu(rs?)?|fri|sat(ur)?|sun)(day)?\b")
 _FILLER = re.compile(r"(?<=\d)(st|nd|rd|th)\b|\bof\b|[年月日]")
 _FIELD = re.compile(r"\d+|[^\W\d]+")
@@ -41,6 +42,9 @@ _PARTS_OF_A_YEAR = {"q": 4, "h": 2, "s": 2, "m": 12, "w": 53}
 _LETTERS = {"quarter": "q", "qtr": "q", "month": "m", "week": "w", "wk": "w", "cw": "w", "kw": "w"}
 _LATEST_SHORT_YEAR = 2040
 """Two-digit years are taken as one run of years that starts no later than this."""
+_FIRST_DAYS = 7
+_SHORTEST_MONTH = 28
+"""Two-digit numbers that reach from the first of these to the second, and stay within 1 to 31, may be days."""
 _EVEN_ENOUGH = 2.0
 """Dates are evenly spaced if their mean gap and their median gap are within this factor of each other."""
 
@@ -51,6 +55,7 @@ class DateOrderWarning(UserWarning, ValueError):
 
 def parsed(text: pd.Index, name: str) -> pd.Index:
     """Labels as dates or, for quarters and years, as periods. A month or a week becomes its first day."""
+    _refuse_spans_of_years(text, name)
     if _ISO.fullmatch(text[0]) and (dates := _as_iso(text)) is not None:
         return dates
     labels = [unicodedata.normalize("NFKC", label).strip(" \t\ufeff\u200b'\"").lower() for label in text]
@@ -71,6 +76,16 @@ def parsed(text: pd.Index, name: str) -> pd.Index:
     if is_unread.any():
         raise _unreadable(text[is_unread][0], name)
     return with_clocks(dates, times, codes, name)
+
+
+def _refuse_spans_of_years(text: pd.Index, name: str) -> None:
+    """From `2001/02` to `2011/12`, fiscal years also read as months."""
+    spans = (_SPAN_OF_YEARS.fullmatch(label) for label in text)
+    if all(span and int(span[2]) == (int(span[1]) + 1) % 100 for span in spans) and text.nunique() > 1:
+        raise ValueError(
+            f"{name} has labels that look like spans of two years, such as {text[0]!r}. Keep just the first year of "
+            "each, as with labels.str[:4]."
+        )
 
 
 def _as_iso(text: pd.Index) -> pd.DatetimeIndex | None:
@@ -102,12 +117,31 @@ def _read(rows: list[list[str]], examples: pd.Index, name: str) -> pd.Index:
         unread = min(map(np.isnat, readings.values()), key=np.sum, default=np.ones(len(rows), bool))
         raise _unreadable(examples[unread][0], name)
     order = _chosen_order(whole, examples, name)
+    if order in ("ym", "my"):
+        _require_months(whole[order], [fields[order.index("m")] for fields in rows], examples, name)
     dates = pd.DatetimeIndex(whole[order].astype("datetime64[us]"))
     if "q" in order:
         return dates.to_period("Q")
     if order == "y":
         return dates.to_period("Y")
     return dates
+
+
+def _require_months(dates: np.ndarray, month_fields: list[str], examples: pd.Index, name: str) -> None:
+    """Refuse labels that read as a month and a year, but more likely are quarters, or days without a year."""
+    years = pd.DatetimeIndex(dates).year.to_numpy()
+    if set(month_fields) in ({"1", "2"}, {"1", "2", "3", "4"}) and len(dates) > len(set(month_fields)):
+        raise ValueError(
+            f"{name} has labels that could be months, quarters or half years, such as {examples[0]!r}. Write them as "
+            "2024-01, 2024Q1 or 2024H1."
+        )
+    years_run_faster = np.count_nonzero(np.diff(years)) > np.count_nonzero(np.diff(pd.DatetimeIndex(dates).month))
+    fill_a_month = years.min() <= 2000 + _FIRST_DAYS and 2000 + _SHORTEST_MONTH <= years.max() <= 2031
+    if years_run_faster and fill_a_month and years.min() > 2000 and str(years[0]) not in examples[0]:
+        raise ValueError(
+            f"{name} has labels that could be days without a year, such as {examples[0]!r}. Write the year in full, "
+            "as in 2024-03-31 or 2024-03."
+        )
 
 
 def _orders(rows: list[list[str]]) -> list[str]:

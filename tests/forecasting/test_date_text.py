@@ -67,6 +67,9 @@ def test_of_two_readings_the_even_one_is_taken_with_a_warning(form, order):
         (["2020-W52", "2021-W53", "2022-W01"], "cannot be read.*'2021-W53'"),
         (["Q1 2010", "Q5 2010", "Q2 2010"], "cannot be read.*'Q5 2010'"),
         (["2020-01-01 10:00 CST", "2020-01-01 11:00 CST"], "cannot be read"),
+        (pd.date_range("2020-10-01", periods=70).strftime("%d-%b"), "days without a year, such as '01-Oct'"),
+        (QUARTERS.strftime("%Y:%q"), "months, quarters or half years"),
+        (["2001/02", "2002/03", "2003/04"], "spans of two years"),
         (["north", "south"], "cannot be read.*'north'"),
     ],
 )
@@ -85,6 +88,12 @@ CODED = {
     "years and months, such as 2021.12": (MONTHS.strftime("%Y.%m").astype(float), MONTHS),
     "months and years": (MONTHS.strftime("%m.%Y").astype(float), MONTHS),
     "a spreadsheet's dates": ((MONTHS - pd.Timestamp("1899-12-30")).days, MONTHS),
+    "years and quarters, such as 2003.1": (QUARTERS.strftime("%Y.%q").astype(float), QUARTERS.to_timestamp()),
+    "months and years, such as 122021": (MONTHS.strftime("%m%Y").astype(int), MONTHS),
+    "years and months, such as 2112": (MONTHS.strftime("%y%m").astype(int), MONTHS),
+    "years, months and days, such as 200805": (DAYS.strftime("%y%m%d").astype(int), DAYS),
+    "days, months and years": (DAYS.strftime("%d%m%Y").astype(int), DAYS),
+    "days and times": (HOURS.strftime("%Y%m%d%H%M").astype(int), HOURS),
     "Unix times": (pd.Index(HOURS.as_unit("ms").asi8), HOURS),
 }
 
@@ -99,7 +108,14 @@ def test_coded_dates_get_a_warning_whose_remedy_works(meaning):
 
 
 @pytest.mark.parametrize(
-    "numbers", [np.arange(100_000), np.arange(1900, 2020), 2015 + np.arange(60) / 12, 58_000 + np.arange(50) ** 1.1]
+    "numbers",
+    [
+        np.arange(100_000),
+        np.arange(1900, 2020),
+        np.r_[1901:1913, 1950:2020],
+        2015 + np.arange(60) / 12,
+        58_000 + np.arange(50) ** 1.1,
+    ],
 )
 def test_plain_numbers_get_none(numbers):
     warn_if_coded(pd.Index(numbers), "y")
