@@ -1,26 +1,14 @@
 """What kind of values a series has: its bounds, its closed times, and the distribution of the rest."""
 
-import math
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
+from .closures import FEWEST_ABOVE_ZERO, SMALL_COUNT, closures_of
 from .family import Family
 from .options import Options
 from .problem import Problem
 
-_COINCIDENCE = 0.02
-"""Times that are always zero count as closed if luck would give that with less than this probability."""
-_COINCIDENCE_OF_A_SPELL = 1e-4
-"""Likewise for a run of zeros. It is far lower, since slow stretches make long runs more common than luck does."""
-_SHORTEST_SPELL = 4
-_MOST_ZEROS_BETWEEN_SPELLS = 0.2
-"""With a larger share, the series is intermittent, and long runs are a part of that."""
-_FEWEST_ABOVE_ZERO = 8
-"""Fewer values than this show neither a habit of being above zero, nor how large they are by themselves."""
-_SMALL_COUNT = 10.0
-"""Up to this mean, counts are too coarse for a normal distribution under any transform."""
 _FEWEST_COUNTS = 6
 """Fewer whole numbers than this do not show whether they are counts."""
 _LEAST_DISPERSION = 0.4
@@ -62,60 +50,6 @@ def bounds_of(y: np.ndarray, asked: tuple[float, float] | None, implied: bool = 
     return low, high
 
 
-def _groupings(problem: Problem, family: Family) -> Iterator[tuple[np.ndarray, int]]:
-    """Ways to group the rows, as a number for each, or −1 for none; and how many zeros it takes to close a group."""
-    steps = np.rint(problem.x[:, 0] / problem.length).astype(np.int64)
-    for season in family.seasons:
-        if math.isclose(season.period, round(season.period)):
-            yield steps % round(season.period), 2
-    for column in problem.x[:, 1:].T:
-        if np.isin(column[~np.isnan(column)], (0, 1)).all():
-            yield np.nan_to_num(column, nan=-1).astype(np.int64), 2
-    holidays = problem.holidays
-    if holidays is not None and holidays.days_off.any():
-        yield np.where(holidays.days_off, 0, -1), 2
-        yield np.where(holidays.days_off, holidays.columns[:, holidays.offsets == 0].argmax(1), -1), 1
-
-
-def closed_rows(problem: Problem, family: Family, y: np.ndarray) -> np.ndarray:
-    """The rows of each group, such as Sundays or a holiday, that has been zero too regularly for luck."""
-    is_closed = np.zeros(len(problem.x), bool)
-    if not (y == 0).any() or not (y > 0).any():
-        return is_closed
-    for groups, fewest in _groupings(problem, family):
-        is_open = ~np.isnan(y) & ~is_closed[: len(y)]
-        group = groups[: len(y)][is_open] + 1
-        counts = np.bincount(group, minlength=groups.max() + 2)
-        zeros = np.bincount(group, y[is_open] == 0, len(counts))
-        is_always_zero = (zeros == counts) & (counts >= fewest)
-        is_always_zero[0] = False
-        usual_rate = (zeros[~is_always_zero].sum() + 0.5) / (counts[~is_always_zero].sum() + 1)
-        coincidence = usual_rate**counts * np.count_nonzero(counts[1:])
-        is_closed |= (is_always_zero & (coincidence < _COINCIDENCE))[groups + 1]
-    return is_closed
-
-
-def spells_of_zeros(y: np.ndarray) -> np.ndarray:
-    """`(N,)`: the rows of each run of zeros that is too long for luck, as before a launch or after a withdrawal.
-
-    The longest runs are set aside first, and are judged by the share of zeros among all the values that are left.
-    """
-    rows = np.flatnonzero(~np.isnan(y))
-    is_zero = y[rows] == 0
-    edges = np.flatnonzero(np.diff(is_zero, prepend=False, append=False))
-    runs = sorted(zip(edges[::2], edges[1::2], strict=True), key=lambda run: run[0] - run[1])
-    lengths = np.array([stop - start for start, stop in runs], int)
-    set_aside = lengths.cumsum()
-    usual_rate = (is_zero.sum() - set_aside + 1) / (len(rows) - set_aside + 2)
-    is_too_long = (usual_rate**lengths * len(rows) < _COINCIDENCE_OF_A_SPELL) & (lengths >= _SHORTEST_SPELL)
-    is_too_long &= usual_rate < _MOST_ZEROS_BETWEEN_SPELLS
-    in_spell = np.zeros(len(y), bool)
-    if is_too_long.any() and np.count_nonzero(~is_zero) >= _FEWEST_ABOVE_ZERO:
-        for start, stop in runs[: np.flatnonzero(is_too_long)[-1] + 1]:
-            in_spell[rows[start:stop]] = True
-    return in_spell
-
-
 def _are_whole(values: np.ndarray) -> bool:
     return bool((values == np.rint(values)).all())
 
@@ -128,14 +62,14 @@ def _zeros_stand_apart(values: np.ndarray) -> bool:
     if not _are_whole(values):
         return True
     next_to_zero = np.count_nonzero(values <= _NEXT_TO_ZERO) - zeros
-    can_stand_alone = others >= _FEWEST_ABOVE_ZERO or values.mean() > _SMALL_COUNT
+    can_stand_alone = others >= FEWEST_ABOVE_ZERO or values[values > 0].mean() > SMALL_COUNT
     return bool(can_stand_alone and next_to_zero < _GAP_ABOVE_ZERO * min(zeros, others))
 
 
 def _are_small_counts(y: np.ndarray, family: Family) -> bool:
     """Half the mean square of a difference is the variance, at whichever lag leaves out most of the signal."""
     values = y[~np.isnan(y)]
-    if len(values) < _FEWEST_COUNTS or not 0 < values.mean() <= _SMALL_COUNT or not _are_whole(values):
+    if len(values) < _FEWEST_COUNTS or not 0 < values.mean() <= SMALL_COUNT or not _are_whole(values):
         return False
     differences = [np.diff(values)]
     for lag in (round(season.period) for season in family.seasons):
@@ -188,10 +122,6 @@ def kind_of(problem: Problem, family: Family, options: Options) -> Kind:
     if np.nanmin(y) < 0 or options.distribution == "normal":
         return Kind(bounds, np.zeros(len(problem.x), bool), "normal", False)
 
-    is_closed = closed_rows(problem, family, y)
-    y = np.where(is_closed[: len(y)], np.nan, y)
-    in_spell = spells_of_zeros(y)
-    latest_zeros = np.argmin(in_spell[~np.isnan(y)][::-1])
-    is_closed[: len(y)] |= in_spell
-    distribution, is_intermittent = _distribution(np.where(in_spell, np.nan, y), family, options)
-    return Kind(bounds, is_closed, distribution, is_intermittent, 1 / (latest_zeros + 2) if latest_zeros else 1.0)
+    is_closed, stopped_for = closures_of(problem, [season.period for season in family.seasons])
+    distribution, is_intermittent = _distribution(np.where(is_closed[: len(y)], np.nan, y), family, options)
+    return Kind(bounds, is_closed, distribution, is_intermittent, 1 / (stopped_for + 2) if stopped_for else 1.0)
