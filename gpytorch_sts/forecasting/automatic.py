@@ -3,6 +3,7 @@
 1. `zeros.kind_of` finds the bounds, the closed times and the distribution.
 2. `search` weighs the members of the family and picks the transform. `search_latent` does so for counts.
 3. `outliers.review` looks for gross errors. If there are any, they are set aside, and the search is made again.
+   A doubtful last value is judged by a search without it.
 4. `ahead_of` forecasts with the members that were kept.
 """
 
@@ -12,6 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .automatic_model import AutomaticModel
+from .clock_changes import on_its_own_clock
 from .family import Family
 from .inputs import inputs_of, require_known_effects
 from .latent import search_latent, simplified
@@ -42,12 +44,14 @@ class Job:
     occurrence: Average | None = None
     """For an intermittent series, the model of whether a value is above zero."""
     is_last_far: bool = False
+    is_last_doubtful: bool = False
     needs_log: bool = False
 
     @classmethod
     def of(cls, problem: Problem, options: Options) -> "Job":
         """Raises whatever is wrong with this series under these options."""
         require_known_effects(problem)
+        problem = on_its_own_clock(problem)
         family = Family.of(problem, options.season_length)
         kind = kind_of(problem, family, options)
         y = problem.history.to_numpy()
@@ -65,6 +69,14 @@ class Job:
         """`(N,)`: one where a value is above zero, zero where it is not, and NaN where it is missing or closed."""
         y = self.problem.history.to_numpy()
         return np.where(self.kind.is_closed[: len(y)], np.nan, np.sign(y))
+
+    @property
+    def last_row(self) -> int:
+        return int(np.flatnonzero(~np.isnan(self.y))[-1])
+
+    def set_aside(self, rows: np.ndarray | int) -> None:
+        self.y = self.y.copy()
+        self.y[rows] = np.nan
 
     def mixture(self) -> Mixture:
         assert self.sizes is not None
@@ -102,15 +114,36 @@ def _search_occurrence(jobs: list[Job]) -> None:
 
 def _set_outliers_aside(jobs: list[Job]) -> list[Job]:
     """Returns the jobs that had any."""
-    jobs = [job for job in jobs if job.is_normal]
     changed = []
     for job, outcome in zip(jobs, review([job.mixture() for job in jobs]), strict=True):
-        job.is_last_far |= outcome.is_last_far
+        if not job.is_last_far:
+            job.is_last_far = outcome.is_last_far
+            job.is_last_doubtful = outcome.is_last_doubtful
         if len(outcome.outliers):
-            job.y = job.y.copy()
-            job.y[outcome.outliers] = np.nan
+            job.is_last_doubtful &= job.last_row not in outcome.outliers
+            job.set_aside(outcome.outliers)
             changed.append(job)
     return changed
+
+
+def _judge_doubtful_last_values(jobs: list[Job]) -> None:
+    """Each is reviewed under the members and the transform that the earlier values alone choose."""
+    jobs = [job for job in jobs if job.is_last_doubtful]
+    trials = [dataclasses.replace(job) for job in jobs]
+    for trial in trials:
+        trial.set_aside(trial.last_row)
+    _search_sizes(trials)
+    for job, trial in zip(jobs, trials, strict=True):
+        assert trial.sizes is not None
+        judge = dataclasses.replace(trial)
+        if not trial.sizes.transform.accepts(job.y):  # such as a zero under the log
+            judge.options = job.options._replace(transform="none")
+            _search_sizes([judge])
+        (outcome,) = review([dataclasses.replace(judge, y=job.y).mixture()])
+        job.is_last_far |= outcome.is_last_far
+        if job.last_row in outcome.outliers:
+            job.y = trial.y
+            job.sizes = trial.sizes
 
 
 def _may_have_collapsed(job: Job) -> bool:
@@ -175,6 +208,7 @@ def average(jobs: list[Job]) -> list[AutomaticModel]:
     for _ in range(_REVIEWS):
         unsettled = _set_outliers_aside(unsettled)
         _search_sizes(unsettled)
+    _judge_doubtful_last_values(jobs)
     _search_sizes(_log_what_collapsed(jobs))
     _search_occurrence(jobs)
     return _models(jobs)

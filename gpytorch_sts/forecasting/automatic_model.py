@@ -13,6 +13,7 @@ from .estimates import Estimate
 from .family import Family
 from .members import Mixture
 from .options import Options
+from .outliers import far_last_value
 from .predictive import Predictive
 from .problem import Problem
 from .search import Average
@@ -149,16 +150,7 @@ class AutomaticModel:
     def warnings(self) -> tuple[str, ...]:
         if not self.is_last_far:
             return ()
-        history = self.problem.history
-        row = self.last_row
-        start = (
-            f"The last value of y, {history.iloc[row]:g} at {history.index[[row]].astype(str)[0]}, is far from what "
-        )
-        if row in self.outliers:
-            end = "It was set aside as an unfinished period or a typing error. If it is real, the forecast lags."
-        else:
-            end = "The forecast takes it as real. If it is an unfinished period or a typing error, make it NaN."
-        return (f"{start}the earlier ones suggest. {end}",)
+        return (far_last_value(self.problem.history, self.last_row, self.last_row in self.outliers),)
 
     # Pickles
 

@@ -14,6 +14,7 @@ from gpytorch.means import ConstantMean
 from ..kernels.composite import SumKernel, as_state_space
 from ..kernels.level import LocalLevelKernel
 from ..kernels.regression import RegressionKernel
+from ..kernels.seasonal import SeasonalKernel
 from ..kernels.trend import LinearTrendKernel
 from ..models.diagnostics import Diagnostics, diagnose
 from ..models.fitting.fit import fit
@@ -27,10 +28,16 @@ from .estimates import Estimate
 from .family import HOLIDAYS
 from .inputs import holiday_columns, unseen_deviation
 from .options import Options
+from .outliers import Review, far_last_value, last_distance
 from .predictive import Predictive
 from .problem import Problem
 from .transforms import NONE, TRANSFORMS, Transform, named
 from .zeros import bounds_of
+
+_SHORTEST_SEASON = 2
+"""In steps. A shorter wave looks like a longer one, or like a constant."""
+_ROUNDING = 1e-6
+"""Of a step. Numbers such as twelfths of a year are not exact."""
 
 
 class ShrunkRegressionKernel(RegressionKernel):
@@ -65,7 +72,38 @@ class GivenModel:
     report: str
     """Of the fit."""
 
-    warnings: tuple[str, ...] = ()
+    @functools.cached_property
+    @on_the_cpu()
+    def warnings(self) -> tuple[str, ...]:
+        return self._warnings_of_short_seasons() + self._warnings_of_the_last_value()
+
+    def _warnings_of_short_seasons(self) -> tuple[str, ...]:
+        """A period in years, given with dates, is the usual cause. Irregular times can show any period."""
+        steps = self.problem.x[: len(self.problem.history), 0] / self.problem.length
+        if not np.allclose(steps, steps.round(), rtol=0, atol=_ROUNDING):
+            return ()
+        periods = {module.period for module in self.model.modules() if isinstance(module, SeasonalKernel)}
+        seasons = ", ".join(f"{season:.6g}" for season in self.problem.seasons)
+        remedy = "Give the period in the units of the index."
+        if self.problem.history.index.dtype.kind not in "iuf":
+            remedy = "With dates, the kernel's time counts steps, so give the period in steps"
+            remedy += f": this calendar has {seasons}." if seasons else "."
+        return tuple(
+            f"The kernel has a season with period={period:g}, which is under two steps of {self.problem.step}, so the "
+            f"data cannot show it. {remedy}"
+            for period in sorted(periods)
+            if period / self.problem.length < _SHORTEST_SEASON - _ROUNDING
+        )
+
+    def _warnings_of_the_last_value(self) -> tuple[str, ...]:
+        history = self.problem.history
+        if self.model.observed_process() is None or history.count() < 2:
+            return ()
+        residuals = _as_array(self._observed().standardized_errors()).ravel()
+        rows = np.flatnonzero(np.isfinite(residuals))
+        if not Review(rows[:0], last_distance(residuals[rows])).is_last_far:
+            return ()
+        return (far_last_value(history, rows[-1], is_set_aside=False),)
 
     @property
     def transform(self) -> Transform:

@@ -8,12 +8,18 @@ in the second (Tsay, 1988). Scores are judged against their own usual size, whic
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from .batches import in_batches
+from .family import HOLIDAYS
 from .members import Mixture, batch_key, observed_together
 
 _FEWEST = 10
 """Observations. Fewer do not show what is usual."""
+_FEWEST_TO_WARN = 6
+"""From this many on, a last value that is far off is at least named."""
+_DOUBTFUL = 3.0
+"""A wrong last value inflates the noise and bends the transform, so that it may seem to be only this far off."""
 _FAR = 5.5
 """In usual deviations. Real series have heavy tails, and what lies nearer belongs in the intervals."""
 _TOO_FAR_TO_BE_NEWS = 8.0
@@ -27,18 +33,35 @@ _SPIKE = 0.9
 """A wrong value's score is at least this share of the scores around it. A jump of a walk gives 0.71."""
 _ECHO = 0.2
 """A score under this share of the largest may be its echo. It is judged again once the largest is set aside."""
+_LARGER_THAN_ANY_JUMP = 1.5
+"""In a series that moves by rare jumps, one more is no outlier unless it is this many times the largest."""
 _HARM = 0.15
 """Outliers are set aside only if they make up this share of the sum of squares."""
 _MOST = 0.1
 """Values that make up more than this share of a series are its habit."""
 _NEGLIGIBLE = 0.02
 """In standard deviations of the series. In a series without noise, rounding gives large scores to tiny errors."""
+_FEWEST_COUNTS = 20
+"""Above zero. With fewer, a large count may be the usual lump of an intermittent demand."""
+_GROSS_COUNT = 4.0
+"""Times the next largest. Even under a geometric tail, the largest of 20 counts is that far out once in 1,000."""
+_MOST_GROSS_COUNTS = 0.02
+"""As a share, besides the first. More are the habit of the series."""
 
 
 class Review(NamedTuple):
     outliers: np.ndarray
     """Rows to set aside."""
-    is_last_far: bool
+    last_distance: float = 0.0
+    """How many usual deviations the last value is off, or zero if the earlier ones explain that."""
+
+    @property
+    def is_last_far(self) -> bool:
+        return self.last_distance > _FAR
+
+    @property
+    def is_last_doubtful(self) -> bool:
+        return self.last_distance > _DOUBTFUL
 
 
 class _Scores(NamedTuple):
@@ -88,34 +111,65 @@ def _lasts_to_the_end(scores: _Scores, place: int) -> bool:
     )
 
 
-def _is_far(scores: _Scores, place: int, deviations: float) -> bool:
+def _is_far(scores: _Scores, place: int) -> bool:
     is_visible = abs(scores.errors[place]) > _NEGLIGIBLE
-    return bool(is_visible and abs(scores.left_out[place]) > deviations * _threshold(scores.left_out, place))
+    return bool(is_visible and abs(scores.left_out[place]) > _FAR * _threshold(scores.left_out, place))
+
+
+def last_distance(one_step: np.ndarray) -> float:
+    """The last one-step score in usual deviations of the earlier ones.
+
+    If one of those is nearly as large, the last is at most doubtful.
+    """
+    if len(one_step) < _FEWEST_TO_WARN:
+        return 0.0
+    earlier = np.abs(one_step[:-1])
+    size = abs(one_step[-1])
+    distance = float(size / max(_threshold(earlier, len(earlier)), np.finfo(float).eps))
+    if size <= earlier.max():
+        return 0.0
+    return distance if size > _LARGER_THAN_ANY_JUMP * earlier.max() else min(distance, _FAR)
+
+
+def far_last_value(history: pd.Series, row: int, is_set_aside: bool) -> str:
+    """The warning."""
+    label = history.index[[row]].astype(str)[0]
+    start = f"The last value of y, {history.iloc[row]:g} at {label}, is far from what the earlier ones suggest."
+    if is_set_aside:
+        return f"{start} It was set aside as an unfinished period or a typing error. If it is real, the forecast lags."
+    return f"{start} The forecast takes it as real. If it is an unfinished period or a typing error, make it NaN."
+
+
+def _distance_of_last(scores: _Scores, periods: list[float], outliers: list[int]) -> float:
+    last = len(scores.one_step) - 1
+    spoiled = [place for outlier in outliers for place in (outlier, outlier + 1) if place < last]
+    distance = last_distance(np.delete(scores.one_step, spoiled))
+    if distance <= _DOUBTFUL or abs(scores.errors[last]) <= _NEGLIGIBLE or last - 1 in outliers:
+        return 0.0
+    return 0.0 if _is_seasonal(scores, last, periods) or _lasts_to_the_end(scores, last) else distance
 
 
 def _review(scores: _Scores, periods: list[float], rows: np.ndarray) -> Review:
     sizes = np.abs(scores.left_out)
+    if len(sizes) < _FEWEST:
+        return Review(rows[:0], _distance_of_last(scores, periods, []))
     last = len(sizes) - 1
-    suspects = np.flatnonzero(sizes > max(_FAR * _usual(sizes), _ECHO * sizes.max())).tolist()
+    suspects = np.flatnonzero(sizes[:last] > max(_FAR * _usual(sizes), _ECHO * sizes.max())).tolist()
     places = [
         place
         for place in suspects
-        if _is_far(scores, place, _FAR)
+        if _is_far(scores, place)
         and _is_spike(scores, place)
         and not _is_seasonal(scores, place, periods)
         and not _lasts_to_the_end(scores, place)
     ]
-    is_last_far = last in places
-    if is_last_far:
-        # In a series that moves by rare jumps, one more jump is no outlier.
-        jumps = np.abs(np.delete(scores.one_step, [*places, *(place + 1 for place in places[:-1])]))
-        is_last_far = sizes[last] > 1.5 * jumps.max()
-        if not (is_last_far and _is_far(scores, last, _TOO_FAR_TO_BE_NEWS)):
-            places.remove(last)
+    distance = _distance_of_last(scores, periods, places)
+    if distance > _TOO_FAR_TO_BE_NEWS:
+        places.append(last)
     harm = np.square(sizes[places]).sum() / max(np.square(scores.one_step).sum(), np.finfo(float).tiny)
     if (harm < _HARM and last not in places) or len(places) > _MOST * len(sizes):
         places = []
-    return Review(rows[places], bool(is_last_far))
+    return Review(rows[places], distance)
 
 
 def _review_batch(mixtures: list[Mixture]) -> list[Review]:
@@ -128,8 +182,8 @@ def _review_batch(mixtures: list[Mixture]) -> list[Review]:
     for series, mixture in enumerate(mixtures):
         rows = np.flatnonzero(~np.isnan(errors[series]))
         spread = np.nanstd(mixture.average.transform(mixture.y)) / mixture.average.unit
-        if len(rows) < _FEWEST or spread == 0:
-            reviews.append(Review(rows[:0], False))
+        if len(rows) < _FEWEST_TO_WARN or spread == 0:
+            reviews.append(Review(rows[:0]))
             continue
         error = errors[series, rows]
         scores = _Scores(
@@ -139,6 +193,30 @@ def _review_batch(mixtures: list[Mixture]) -> list[Review]:
     return reviews
 
 
+def _known_effects(mixture: Mixture) -> np.ndarray:
+    """`(N + H,)`: what the regressors and the holidays add to the signal, if anything."""
+    causes = {*mixture.problem.regressors, HOLIDAYS}
+    effects = [component.mean for name, component in mixture.components().items() if name in causes]
+    return np.maximum(sum(effects, np.zeros(len(mixture.problem.x))), 0)
+
+
+def _review_counts(mixture: Mixture) -> Review:
+    """Counts have a heavy tail, so only a few that tower over all the others without a known cause are set aside."""
+    y = mixture.y
+    rows = np.flatnonzero(y > 0)
+    if len(rows) < _FEWEST_COUNTS:
+        return Review(rows[:0])
+    largest = rows[np.argsort(-y[rows], kind="stable")][: 2 + int(_MOST_GROSS_COUNTS * len(rows))]
+    gaps = np.flatnonzero(y[largest[:-1]] > _GROSS_COUNT * y[largest[1:]])
+    if not len(gaps):
+        return Review(rows[:0])
+    suspects = largest[: gaps[-1] + 1]
+    explained = _known_effects(mixture)[suspects]
+    outliers = suspects[y[suspects] > _GROSS_COUNT * y[largest[len(suspects)]] * np.exp(explained)]
+    return Review(outliers, np.inf if np.flatnonzero(~np.isnan(y))[-1] in outliers else 0.0)
+
+
 def review(mixtures: list[Mixture]) -> list[Review]:
-    """Of mixtures under the normal distribution."""
-    return in_batches(_review_batch, mixtures, key=batch_key, rows=lambda mixture: 8 * len(mixture.y))
+    normal = [mixture for mixture in mixtures if mixture.is_normal]
+    reviews = iter(in_batches(_review_batch, normal, key=batch_key, rows=lambda mixture: 8 * len(mixture.y)))
+    return [next(reviews) if mixture.is_normal else _review_counts(mixture) for mixture in mixtures]

@@ -9,6 +9,8 @@ _LEAST_RANGE = 1.25
 """If the largest value is under this many times the smallest, all powers are nearly the same straight line."""
 _HEADROOM = 1.5
 """The ceiling is this many times the largest value."""
+_RARELY_ON_A_BOUND = 0.05
+"""With a larger share on a bound, the series is cut off there. A transform suits one that only nears it."""
 
 
 class Transform(NamedTuple):
@@ -93,6 +95,10 @@ def candidates(values: np.ndarray, bounds: tuple[float, float], has_regressors: 
     """The transforms that suit these observed values. The user's own scale wins where it hardly matters."""
     low, high = bounds
     if low == -np.inf or values.min() == values.max():
+        return {NONE: 0.0}
+    is_plain_zero = low == 0 and high == np.inf
+    on_a_bound = np.count_nonzero((values == low) | (values == high))
+    if not is_plain_zero and on_a_bound > max(1, _RARELY_ON_A_BOUND * len(values)):
         return {NONE: 0.0}
     origin = low - _margin(values - low)
     if high < np.inf:

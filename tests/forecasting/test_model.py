@@ -1,5 +1,7 @@
 """The automatic model on made-up series of each kind that it must handle."""
 
+import contextlib
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -196,6 +198,13 @@ def test_a_capacity_that_is_reached_is_not_passed(kernel):
     assert result.upper.max() == 100 and result.mean.min() > 95 and result.expected.max() <= 100
 
 
+@pytest.mark.parametrize(("weekend", "bounds"), [(15, (0, 100)), (-15, (80, None))])
+def test_values_cut_off_at_a_bound_leave_the_others_their_own_noise(weekend, bounds):
+    y = days(RNG(0).normal(90 + weekend * (np.arange(140) % 7 > 4), 4)).clip(*bounds)
+    result = sts.forecast(y, 5, bounds=bounds)
+    assert result.lower.between(79, 85).all() and result.upper.between(95, 101).all()
+
+
 @pytest.mark.parametrize(
     ("message", "options"),
     [
@@ -243,6 +252,34 @@ def test_a_last_value_that_is_far_off_is_named(factor):
     y.iloc[-1] *= factor
     with pytest.warns(UserWarning, match="last value of y.*2019-12-01"):
         assert sts.forecast(y, 12).mean.iloc[-1] == pytest.approx(161, abs=5)
+
+
+@pytest.mark.parametrize(("count", "noise", "factor"), [(16, 2, 0.3), (16, 2, 10), (140, 8, 10), (140, 8, 0.1)])
+def test_a_wrong_last_value_cannot_hide_in_the_noise_or_the_transform_that_it_causes(count, noise, factor):
+    y = days(RNG(0).normal(100, noise, count))
+    y.iloc[-1] *= factor
+    with pytest.warns(UserWarning, match="last value of y.*set aside"):
+        result = sts.forecast(y, 3)
+    pd.testing.assert_frame_equal(result.to_frame(), sts.forecast(y.mask(y == y.iloc[-1]), 3).to_frame())
+
+
+@pytest.mark.parametrize(("count", "kernel"), [(8, None), (30, sts.LocalLevelKernel())], ids=["short", "given"])
+def test_a_far_last_value_is_named_where_nothing_is_set_aside(count, kernel):
+    y = np.append(RNG(0).normal(100, 2, count - 1), 20)
+    with pytest.warns(UserWarning, match="last value of y, 20 .*takes it as real"):
+        sts.forecast(y, 1, kernel=kernel)
+
+
+@pytest.mark.parametrize("row", [30, 99])
+def test_a_gross_count_is_set_aside_unless_a_regressor_explains_it(row):
+    y = RNG(0).poisson(4, 100)
+    y[row] = 90
+    with pytest.warns(UserWarning, match="last value") if row == 99 else contextlib.nullcontext():
+        result = sts.forecast(y, 1)
+    assert f"set aside: {row}" in result.summary() and result.upper.iloc[0] <= 11
+    y[60] = 80
+    promotion = (y > 50).astype(float)
+    assert "set aside" not in sts.forecast(y, 1, regressors=promotion, future_regressors=[1.0]).summary()
 
 
 @pytest.mark.filterwarnings("error")

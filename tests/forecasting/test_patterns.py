@@ -233,3 +233,30 @@ def test_a_new_schedule_is_followed_after_five_weeks(before, since):
     index = DAYS[DAYS.day_of_week < np.where(DAYS < "2025-01-06", before, since)]
     past = index[index < "2025-02-11"]
     assert list(pose(on(past), 14).future) == list(index[len(past) :][:14])
+
+
+@pytest.mark.parametrize("closed", [[7, 8], [8], [1, 2, 3, 4, 10, 11, 12]])
+def test_months_that_never_have_a_row_are_left_out_of_the_future(closed):
+    months = pd.date_range("2016-01-01", "2023-12-01", freq="MS")
+    months = months[~months.month.isin(closed)]
+    problem = pose(on(months[:-14]), 14)
+    assert list(problem.future) == list(months[-14:]) and problem.seasons == (12,)
+
+
+@pytest.mark.parametrize("clock", ["Europe/London", "UTC"])
+@pytest.mark.parametrize(("last", "freq"), [("2024-04-05", "h"), ("2023-11-02", "30min")])
+def test_the_day_keeps_to_the_clock_that_the_history_has_followed(clock, last, freq):
+    times = pd.date_range(pd.Timestamp(last) - pd.Timedelta(days=18), last, freq=freq, tz="Europe/London")
+    truth = 50 + 30 * (times.tz_convert(clock).hour == 8)
+    y = pd.Series(truth + np.random.default_rng(0).normal(0, 1, len(times)), times)
+    result = sts.forecast(y[:-48], 48)
+    np.testing.assert_allclose(result.mean, truth[-48:], atol=2)
+    assert ("on the local clock" in result.summary()) == (clock != "UTC")
+
+
+def test_a_given_season_under_two_steps_gets_a_warning():
+    y = pd.Series(np.random.default_rng(0).normal(size=24), pd.date_range("2020", periods=24, freq="MS"))
+    kernel = sts.LocalLevelKernel() + sts.SeasonalKernel(period=1, harmonics=3)
+    with pytest.warns(UserWarning, match="period=1, which is under two steps.*1 month.*calendar has 12"):
+        sts.forecast(y, 1, kernel=kernel)
+    sts.forecast(y.set_axis(2020 + np.arange(24) / 12), 1, kernel=kernel)

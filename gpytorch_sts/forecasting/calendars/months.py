@@ -18,6 +18,8 @@ _USUALLY = 0.75
 """The share of months in which a rule must pick the right day. Holidays move the others."""
 _LONG_STEP = 25 * DAY
 """Dates on a grid coarser than this are evenly spaced, such as every four weeks, and only look like months."""
+_MONTHS_MISSED = 3
+"""One month that is absent twice may be chance. A third absence, or two such months, make a pattern."""
 _FIRST_WEEK = 7
 _LAST_WEEK = 22
 """Days of the month up to the first of these are early in it, and those from the second on are late."""
@@ -58,6 +60,15 @@ def _best(rules: Iterable[Rule], months: np.ndarray, midnights: np.ndarray) -> t
     return max(shares.items(), key=lambda item: item[1])
 
 
+def _closed_months(months: np.ndarray) -> np.ndarray:
+    """The months of the year, from 0, that never have a row, as in a school year. Nearly all others must have one."""
+    everything = np.arange(months[0], months[-1] + 1, common_step(months))
+    is_never = ~np.isin(everything % 12, months % 12)
+    closed, times_missed = np.unique(everything[is_never] % 12, return_counts=True)
+    is_pattern = len(months) >= _NEARLY_ALL * np.count_nonzero(~is_never) and times_missed.sum() >= _MONTHS_MISSED
+    return closed[times_missed >= 2] if is_pattern else closed[:0]
+
+
 class Months(Calendar):
     """One date in every month, or in every few. `months` holds the month that each date stands for."""
 
@@ -69,13 +80,17 @@ class Months(Calendar):
         self.step = {1: "1 month", 3: "1 quarter", 12: "1 year"}.get(self.gap, f"{self.gap} months")
         if self.gap <= 6:
             self.seasons = (12 / self.gap,)
+        self.closed_months = _closed_months(months) if 12 % self.gap == 0 else np.empty(0, np.int64)
 
     def times(self, labels: pd.DatetimeIndex) -> np.ndarray:
         origin = lower_median(self.ticks - (self.months - self.months[0]) * _MONTH)
         return np.round((microseconds(labels) - origin) / _MONTH) / self.gap
 
     def after(self, count: int) -> pd.Index:
-        months = self.months[-1] + self.gap * np.arange(1, count + 1)
+        cycle = self.months[-1] + self.gap * np.arange(1, 13)
+        cycle = cycle[~np.isin(cycle % 12, self.closed_months)]
+        rounds, places = np.divmod(np.arange(count), len(cycle))
+        months = cycle[places] + 12 * self.gap * rounds
         return as_dates(picked_by(self.rule, months) + lower_median(self.ticks % DAY))
 
     def containing(self, labels: pd.DatetimeIndex) -> np.ndarray:
