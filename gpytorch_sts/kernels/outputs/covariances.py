@@ -9,7 +9,6 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import torch
-from gpytorch.priors import LKJCovariancePrior
 from torch import Tensor
 
 from ...foundation.arguments import whole_number
@@ -136,7 +135,8 @@ class Covariance(Parameter):
 
     def seen_by(self, prior: Any) -> Callable[[Any], Tensor]:
         """A prior of numbers or vectors sees the variances. The other entries may be zero or negative."""
-        is_of_matrices = isinstance(prior, LKJCovariancePrior) or len(prior.batch_shape + prior.event_shape) > 1
+        tells_no_shape = not hasattr(prior, "event_shape")  # such as GPyTorch's LKJCovariancePrior
+        is_of_matrices = tells_no_shape or len(prior.batch_shape + prior.event_shape) > 1
         return self.get if is_of_matrices else self.variances
 
     def set(self, module: Any, value: Any) -> None:
