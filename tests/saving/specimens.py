@@ -4,6 +4,8 @@
 Pickles name the classes of this module, so those must keep their names.
 """
 
+import io
+import lzma
 import pickle
 import sys
 import warnings
@@ -21,6 +23,8 @@ TIMES = torch.arange(40.0, dtype=torch.float64)
 X = torch.stack([TIMES, TIMES.sin(), (TIMES / 3).cos()], -1)
 Y = 10 + TIMES / 8 + (TIMES * torch.pi / 2).sin() + X[:, 1] + (TIMES**2).sin() / 2 + (TIMES**3).cos().cumsum(0) / 2
 Y[7] = torch.nan
+PANEL = torch.stack([Y, 2 * Y.roll(3) + (TIMES**2).cos(), (TIMES**3).sin() - Y.roll(-1)], -1)
+COUNTS = (PANEL.abs() / 3 + 2 * (TIMES[:, None] ** 2).sin()).round().clamp_min(0)
 PAST = 34
 
 
@@ -117,6 +121,40 @@ def user_model(kernel):
     return UserGP(X[:PAST], Y[:PAST].nan_to_num(11.0), kernel)
 
 
+def latent(likelihood, y=COUNTS[:, 0], kernel=None, **options):
+    kernel = kernel or sts.LocalLevelKernel(level_variance=0.05)
+    return sts.LatentGP(X[:PAST], y[:PAST], kernel, likelihood, **options)
+
+
+def counts():
+    likelihood = sts.NegativeBinomialLikelihood(dispersion_prior=gpytorch.priors.LogNormalPrior(2.0, 0.5))
+    return latent(likelihood, diffuse=True, exposure=1 + TIMES[:PAST] / 30)
+
+
+def several_counts():
+    kernel = sts.SharedKernel(sts.LocalLevelKernel(level_variance=0.05), 3)
+    return latent(sts.PoissonLikelihood(), COUNTS, kernel, mean=gpytorch.means.ConstantMean())
+
+
+def outputs(kernel, **options):
+    return sts.MultitaskStructuralGP(X[:PAST], PANEL[:PAST], kernel, **options)
+
+
+def every_kernel_of_outputs():
+    positive = gpytorch.priors.GammaPrior(2.0, 1.0)
+    kernels = [
+        sts.CorrelatedKernel(sts.LocalLevelKernel(), 3, rank=2),
+        sts.CorrelatedKernel(sts.RegressionKernel(active_dims=[1]), 3, tasks=[2, 0], rank=0, covariance_prior=positive),
+        sts.CorrelatedKernel(sts.ExponentialKernel(), 3, covariance=stock.RBFKernel(), locations=[0.0, 0.7, 2.0]),
+        sts.SharedKernel(sts.ARMAKernel(ar=[0.5]), 3, loadings=[1.0, 0.0, -2.0]),
+    ]
+    return outputs(sum(kernels), mean=gpytorch.means.ConstantMean())
+
+
+def correlated_levels():
+    return outputs(sts.CorrelatedKernel(sts.LocalLevelKernel(), 3), diffuse=True)
+
+
 MODELS = {
     "every kernel": lambda: structural(every_kernel()),
     "diffuse": lambda: structural(sts.LocalLinearTrendKernel() + NamedSeason(4), diffuse=True),
@@ -129,6 +167,13 @@ MODELS = {
     "stock model": lambda: user_model(every_kernel()),
     "stock model, wrapped": lambda: user_model(sts.as_state_space(scaled_matern())),
     "stock model, scaled": lambda: user_model(stock.ScaleKernel(sts.LocalLevelKernel())),
+    "counts": counts,
+    "proportions": lambda: latent(sts.BinomialLikelihood(), trials=12, method="laplace"),
+    "amounts": lambda: latent(sts.GammaLikelihood(20.0).fix("shape"), Y, diffuse=True),
+    "outliers": lambda: latent(gpytorch.likelihoods.StudentTLikelihood(), Y, diffuse=True),
+    "several counts": several_counts,
+    "outputs": correlated_levels,
+    "every kernel of outputs": every_kernel_of_outputs,
 }
 
 
@@ -141,6 +186,8 @@ FITS = {
     "batch": lambda: sts.fit(batch()),
     "float32": fitted_in_float32,
     "stock model": lambda: sts.fit(user_model(sts.as_state_space(scaled_matern()))),
+    "counts": lambda: sts.fit(counts(), restarts=1),
+    "outputs": lambda: sts.fit(correlated_levels(), restarts=1),
 }
 
 QUARTERS = pd.date_range("2001", periods=40, freq="QS")
@@ -152,6 +199,7 @@ FORECASTS = {
     "logged, with regressors": lambda: sts.forecast(SALES, 6, transform="log", **REGRESSORS),
     "given kernel": lambda: sts.forecast(SALES, 6, kernel=sts.LocalLevelKernel() + NamedSeason(4), **REGRESSORS),
     "array": lambda: sts.forecast(Y.numpy(), 3),
+    "counts": lambda: sts.forecast(COUNTS[:, 0].numpy(), 3, distribution="poisson"),
 }
 
 
@@ -159,7 +207,8 @@ FORECASTS = {
 def answers_of_model(model):
     x = X[PAST - 3 :].to(model.train_targets.dtype)
     answers = {"learned": torch.tensor([p.requires_grad for p in model.parameters()]).sum()}
-    if isinstance(model, sts.StructuralGP):
+    is_ours = isinstance(model, sts.StructuralGP | sts.LatentGP)
+    if is_ours:
         answers["log-likelihood"] = model.log_likelihood()
     else:
         model.train()
@@ -168,7 +217,9 @@ def answers_of_model(model):
     for name, times in (("among the data", x), ("ahead", x[4:])):
         posterior = model(times)
         answers |= {f"mean {name}": posterior.mean, f"variance {name}": posterior.variance}
-    if isinstance(model, sts.StructuralGP) and not any(isinstance(m, stock.RBFKernel) for m in model.modules()):
+    if isinstance(model, sts.LatentGP):
+        answers["expected"] = model.expected(x)
+    if is_ours and not any(isinstance(part, stock.RBFKernel) for part in getattr(model.covar_module, "kernels", ())):
         answers |= {f"component {name}": part.mean for name, part in model.decompose(x).items()}
         answers |= {"states": model.states(x).mean, "residuals": model.diagnostics().residuals}
     return {name: value.numpy() for name, value in answers.items()}
@@ -213,9 +264,16 @@ def write(folder):
         name: (pickle.dumps(result := build()), answers_of_forecast(result)) for name, build in FORECASTS.items()
     }
     folder.mkdir(exist_ok=True)
-    torch.save(state_dicts, folder / "state_dicts.pt")
+    in_torchs_format = io.BytesIO()
+    torch.save(state_dicts, in_torchs_format)
+    (folder / "state_dicts.pt.xz").write_bytes(lzma.compress(in_torchs_format.getvalue()))
     for name, saved in (("models", models), ("fits", fits), ("forecasts", forecasts)):
-        (folder / f"{name}.pickle").write_bytes(pickle.dumps(saved))
+        (folder / f"{name}.pickle.xz").write_bytes(lzma.compress(pickle.dumps(saved)))
+
+
+def read(path):
+    """The bytes of a file that `write` made. Those of the first format are not compressed."""
+    return path.read_bytes() if path.exists() else lzma.decompress(Path(f"{path}.xz").read_bytes())
 
 
 if __name__ == "__main__":

@@ -8,11 +8,12 @@ import pytest
 
 from tests.saving import specimens
 
+SAVED = pickle.loads((Path(specimens.__file__).parent / "files" / "format_1" / "forecasts.pickle").read_bytes())
 
-@pytest.mark.parametrize("name", specimens.FORECASTS)
+
+@pytest.mark.parametrize("name", SAVED)
 def test_a_forecast_of_the_first_release_has_the_new_methods(name):
-    file = Path(specimens.__file__).parent / "files" / "format_1" / "forecasts.pickle"
-    result = pickle.loads(pickle.loads(file.read_bytes())[name][0])
+    result = pickle.loads(SAVED[name][0])
     tail = 0.5 - result.level / 200
     np.testing.assert_allclose(result.quantiles([0.5, tail, 1 - tail]), result.to_frame(), rtol=1e-8)
     spread = (result.upper - result.lower).max()

@@ -1,5 +1,6 @@
 """What earlier releases saved. The files under `files/` were written by those releases, and are never written again."""
 
+import functools
 import io
 import pickle
 from pathlib import Path
@@ -14,14 +15,23 @@ import gpytorch_sts as sts
 from tests.saving import specimens
 
 pytestmark = pytest.mark.filterwarnings("ignore:This kernel uses dense")
-every_format = pytest.mark.parametrize(
-    "folder", sorted((Path(__file__).parent / "files").iterdir()), ids=lambda path: path.name
-)
+FOLDERS = sorted((Path(__file__).parent / "files").iterdir())
+
+
+@functools.cache
+def contents(folder, kind):
+    return pickle.loads(specimens.read(folder / f"{kind}.pickle"))
+
+
+def every_saved(kind):
+    """Each format has the specimens that its release could make."""
+    cases = [(folder, name) for folder in FOLDERS for name in contents(folder, kind)]
+    return pytest.mark.parametrize(("folder", "name"), cases, ids=lambda value: getattr(value, "name", value))
 
 
 def opened(folder, kind, name):
     """The saved object, and what it answered in the release that saved it."""
-    saved, answers = pickle.loads((folder / f"{kind}.pickle").read_bytes())[name]
+    saved, answers = contents(folder, kind)[name]
     return pickle.loads(saved), answers
 
 
@@ -37,8 +47,7 @@ def assert_same(found, expected, tolerance, first_state_tolerance=None):
         np.testing.assert_allclose(found[name], value, rtol=0, atol=own * scale, err_msg=name)
 
 
-@every_format
-@pytest.mark.parametrize("name", specimens.MODELS)
+@every_saved("models")
 def test_a_pickled_model_answers_as_it_did_and_can_be_saved_again_and_trained(folder, name):
     model, answers = opened(folder, "models", name)
     assert_same(specimens.answers_of_model(model), answers, 1e-8)
@@ -48,25 +57,23 @@ def test_a_pickled_model_answers_as_it_did_and_can_be_saved_again_and_trained(fo
     assert np.sum(np.asarray(result.log_likelihood)) > answers["log-likelihood"].sum()
 
 
-@every_format
-@pytest.mark.parametrize("name", specimens.MODELS)
+@every_saved("models")
 def test_a_state_dict_loads_into_a_new_model(folder, name):
     model = specimens.MODELS[name]()
-    model.load_state_dict(torch.load(folder / "state_dicts.pt", weights_only=True)[name])
+    file = io.BytesIO(specimens.read(folder / "state_dicts.pt"))
+    model.load_state_dict(torch.load(file, weights_only=True)[name])
     assert_same(specimens.answers_of_model(model), opened(folder, "models", name)[1], 1e-8)
 
 
-@every_format
-@pytest.mark.parametrize("name", specimens.FITS)
+@every_saved("fits")
 def test_a_pickled_fit_result_answers_as_it_did(folder, name):
     result, answers = opened(folder, "fits", name)
     for own in (result, pickle.loads(pickle.dumps(result))):
         assert_same(specimens.answers_of_fit(own), answers, 1e-5)  # standard errors come from finite differences
-        assert "likelihood.noise" in own.summary(standard_errors=True)
+        assert "likelihood." in own.summary(standard_errors=True)
 
 
-@every_format
-@pytest.mark.parametrize("name", specimens.FORECASTS)
+@every_saved("forecasts")
 def test_a_pickled_forecast_answers_as_it_did(folder, name):
     result, answers = opened(folder, "forecasts", name)
     for own in (result, pickle.loads(pickle.dumps(result))):
@@ -95,6 +102,7 @@ def names_in(saved):
 @pytest.mark.parametrize("kind", ["MODELS", "FITS", "FORECASTS"])
 def test_new_pickles_name_hardly_any_internal_class(kind):
     named = set().union(*(names_in(pickle.dumps(build())) for build in getattr(specimens, kind).values()))
+    assert list(contents(FOLDERS[-1], kind.lower())) == list(getattr(specimens, kind))
     assert named - set(sts.__all__) <= {"SumKernel", "ProductKernel"}
 
 
