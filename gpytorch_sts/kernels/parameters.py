@@ -141,8 +141,8 @@ class Parameter(property):
         if not expands or values.shape[-1] != raw.shape[-1]:
             expected = raw.shape if self.vector else raw.shape[:-1]
             raise ValueError(
-                f"{self.name} has shape {tuple(np.shape(value))}, but this kernel needs {tuple(expected)}. "
-                "Pass batch_shape to give each series its own value."
+                f"{self.name} has shape {tuple(np.shape(value))}, but this {type(module).__name__} needs "
+                f"{tuple(expected)}. Pass batch_shape to give each series its own value."
             )
         return values.expand(raw.shape).to(raw.device)
 

@@ -1,5 +1,6 @@
 """What kernels and likelihoods share: parameters that are declared as class attributes."""
 
+import warnings
 from collections.abc import Callable, Mapping
 from typing import Any, ClassVar, Self
 
@@ -91,6 +92,8 @@ class Parametrized(Module):
             The kernel or likelihood itself.
         """
         declared = self.declared
+        if not names:
+            warnings.warn(f"fix() got no names, and so fixes nothing. Name some of {list(declared)}.", stacklevel=2)
         if unknown := [name for name in names if name not in declared]:
             raise ValueError(
                 f"{type(self).__name__} has no parameter {unknown[0]!r} to fix; it has {list(declared)}. "

@@ -79,3 +79,8 @@ def test_parameters_follow_gpytorch():
 def test_the_diagonal_has_the_right_shape_when_the_batch_is_as_long_as_x():
     kernel, t = sts.LocalLevelKernel(level_variance=[1.0, 2.0, 3.0], batch_shape=[3]), torch.arange(3.0)
     close(kernel(t, diag=True), 1 + torch.outer(t + 1, t), 1e-12)
+
+
+def test_fixing_no_names_says_that_it_does_nothing():
+    with pytest.warns(UserWarning, match="fixes nothing.*level_variance"):
+        sts.LocalLevelKernel().fix()
