@@ -19,10 +19,10 @@ from typing import NamedTuple
 from ..machine.compiler import Loop, helper, inlined
 from ..machine.lanes import where
 from ..machine.ranges import down, up
-from ..machine.views import Number, View, column, strips
+from ..machine.views import Number, View, column, floats, strips
 from .advancing import advance
 from .algebra import add_multiple, combine, dot, prepare, project, shared, state_part, tidy
-from .data import NOISE_SLOT, History, Model, Pattern, Record, Work
+from .data import NOISE_SLOT, SERIES, History, Model, Pattern, Record, Work
 from .filter_adjoint import locate_readouts
 from .filtering import recall
 from .staging import BACKWARD, deposit, fetch, read_loading, stage, stage_start
@@ -53,9 +53,12 @@ class Report(NamedTuple):
 @inlined
 def has_readout(positions: View, stretches: View, steps: int, work: Work) -> bool:
     """Whether anything is read in the staged segment."""
-    for step in up(steps):
-        if locate_readouts(positions, stretches, column(work.places.points, step), column(work.places.readouts, 0)):
-            return True
+    for lane in up(len(stretches)):
+        of_series = shared(positions, stretches[lane, SERIES])
+        points = work.places.points[lane]
+        for step in up(steps):
+            if points[step] >= 0 and of_series[points[step]] >= 0:
+                return True
     return False
 
 
@@ -98,6 +101,21 @@ def _report_readouts(
 
 
 @helper
+def _report_solved(size: int, stretches: View, steps: int, work: Work, report: Report) -> None:
+    """From the rows [diagonal of Σ⁻¹, … | Σ⁻¹ y], for which the staged gradients of the targets lend their room."""
+    rows = floats(work.gradients.targets)
+    for lane in up(len(stretches)):
+        precision = report.precision[stretches[lane, SERIES]]
+        solved = report.solved[stretches[lane, SERIES]]
+        points = work.places.points[lane]
+        for step in up(steps):
+            if points[step] >= 0:
+                precision[points[step], 0, 0] += rows[step, 0, lane]
+                for j in up(len(solved[0, 0])):
+                    solved[points[step], 0, j] += rows[step, size + j, lane]
+
+
+@helper
 def undo_point(
     pattern: Pattern, work: Work, step: int, record: Record, seeded: float, later: Number, pair: View, out: View
 ) -> Number:
@@ -132,27 +150,28 @@ def smooth_steps(
     stretches = model.stretches[group]
     places = work.places
     later_variance = 0.0 * record.variances[0]
+    reads = len(report.mean) > 0 and has_readout(request.positions, stretches, steps, work)
     for step in down(steps):
         later = shared(tape, step + 1)
         pair = shared(tape, step)
         points = column(places.points, step)
-        if len(report.mean) and locate_readouts(request.positions, stretches, points, column(places.readouts, 0)):
+        if reads and locate_readouts(request.positions, stretches, points, column(places.readouts, 0)):
             _report_readouts(pattern.size, stretches, step, work, request, report, seeded, later)
 
         along = undo_point(pattern, work, step, record, seeded, later_variance, later, pair)
         observed = places.observed[step] > 0.0
         later_variance = where(observed, record.variances[step], later_variance)
         if len(report.solved):
-            solved = work.rows.push  # its column part is −z − c
-            solved[0] = seeded * record.precisions[step] + along
-            for strip in up(len(strips(solved))):
-                strips(solved)[strip] = where(observed, strips(solved)[strip], 0.0)
-            deposit(solved, 0, stretches, points, 0, report.precision)
-            deposit(solved, pattern.size, stretches, points, 0, report.solved)
+            solved = work.gradients.targets[step]
+            for strip in up(len(strips(solved))):  # the column part of the push is −z − c
+                strips(solved)[strip] = where(observed, strips(work.rows.push)[strip], 0.0)
+            solved[0] = where(observed, seeded * record.precisions[step] + along, 0.0)
 
         row = places.step_rows[step]
         if places.moves[row]:
             advance(pair, pattern.transposed, work.values.steps[row], work.room, False)
+    if len(report.solved):
+        _report_solved(pattern.size, stretches, steps, work, report)
 
 
 @Loop
