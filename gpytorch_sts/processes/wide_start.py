@@ -82,7 +82,8 @@ class Start(NamedTuple):
         origins = [component.origin for component in components if component.origin is not None]
         if not origins:
             return is_large
-        is_far = self.timeline.latest_start - min(origins) > ratio * spacing  # the shocks since then add up
+        far_back = self.timeline.latest_start.sub(spacing, alpha=ratio)  # so many steps before the first time
+        is_far = far_back > min(origins)  # the shocks since such an origin add up
         return is_large | is_far
 
     def split(self) -> Split | None:

@@ -19,7 +19,7 @@ import gpytorch_sts as sts
 from .measure import Cost, once, report
 
 _SAMPLED_SERIES = 240
-_PATIENCE = 150
+_PATIENCE = 300
 """Seconds, after which statsmodels' fit of one series is stopped. The ratio is then a lower bound."""
 
 

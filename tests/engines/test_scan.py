@@ -71,7 +71,7 @@ def test_a_long_gap_at_each_place_in_a_stretch(before):
 def test_what_a_training_step_asks_of_a_device():
     counts = demands.count(demands.thirteen_states(), np.arange(6000.0))
     assert counts.bytes_a_point < 6000 and counts.syncs == 1
-    assert counts.operations < 700 - 4 * 24  # 100,000 points take four more levels of 24 operations
+    assert counts.operations <= 700 - 4 * 25  # 100,000 points take four more levels of 25 operations
 
 
 def test_presumed_times_are_checked():
