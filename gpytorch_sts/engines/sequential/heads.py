@@ -90,7 +90,7 @@ class Head:
 
 def shortest_head(packed: Packed, system: System, flat: Flat, count: int, ends: np.ndarray) -> Head:
     longest = int(ends.max(initial=0))
-    length = 2 * len(flat.states) + 4  # twice the fewest that could do, and a few for gaps
+    length = 5 * len(flat.states) // 4 + 4  # a quarter more than the fewest that could do, and a few for gaps
     if packed.series * longest * (packed.size * len(flat.states) + COST_OF_A_STEP) < SMALLEST_COLLAPSED:
         length = longest
     while True:

@@ -13,8 +13,8 @@ from .machine.arguments import Scratch
 from .machine.views import NUMBERS
 from .packing import Ledger, Packed
 
-LARGEST_RECORD = 2**21
-"""Numbers, 16 MB of them. A larger record would leave the cache, and it is as quick to filter each segment again."""
+LARGEST_RECORD = 3_400_000
+"""Numbers, 27 MB of them. A larger record would need fresh pages in each step, which is as slow as filtering again."""
 
 NO_INNOVATIONS = np.empty((0, 0, 0))
 NO_READOUTS = np.empty((0, 0, 0, 0))
