@@ -113,6 +113,9 @@ def _report_solved(size: int, stretches: View, steps: int, work: Work, report: R
                 precision[points[step], 0, 0] += rows[step, 0, lane]
                 for j in up(len(solved[0, 0])):
                     solved[points[step], 0, j] += rows[step, size + j, lane]
+    for step in up(steps):  # the adjoint adds to this room, and expects zeros
+        for strip in up(len(strips(work.gradients.targets)[step])):
+            strips(work.gradients.targets)[step, strip] = 0.0
 
 
 @helper
