@@ -22,7 +22,8 @@ from tests.tools import close
 
 def likelihoods(_=None):
     generator = torch.Generator().manual_seed(0)
-    model = sts.StructuralGP(torch.arange(2000.0), torch.randn(96, 2000, generator=generator), sts.SmoothTrendKernel())
+    y = torch.randn(96, 10_000, generator=generator)  # enough work for three threads
+    model = sts.StructuralGP(torch.arange(10_000.0), y, sts.SmoothTrendKernel())
     return model.log_likelihood().tolist()
 
 
