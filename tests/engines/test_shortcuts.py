@@ -116,7 +116,10 @@ def test_a_filter_that_does_not_forget_runs_in_one_piece(kernel):
         all_close(fast, likelihood_and_gradients(t, y, kernel(), False))
 
 
-def test_a_covariance_that_starts_at_its_limit_keeps_exact_gradients():
+@pytest.mark.parametrize("patience", [0, settled.PATIENCE], ids=["windows", "settled"])
+def test_a_covariance_that_starts_at_its_limit_keeps_exact_gradients(patience, monkeypatch):
+    monkeypatch.setattr(settled, "PATIENCE", patience)
+
     def kernel():
         return sts.LocalLevelKernel(level_variance=1e-4, initial_variance=math.sqrt(1e-4 + 0.25e-8) - 0.5e-4, origin=-1)
 

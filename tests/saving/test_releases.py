@@ -70,7 +70,8 @@ def test_a_pickled_fit_result_answers_as_it_did(folder, name):
     result, answers = opened(folder, "fits", name)
     for own in (result, pickle.loads(pickle.dumps(result))):
         assert_same(specimens.answers_of_fit(own), answers, 1e-5)  # standard errors come from finite differences
-        assert "likelihood." in own.summary(standard_errors=True)
+        of_likelihood = "likelihood.dispersion" if name == "counts" else "likelihood.noise"
+        assert of_likelihood in own.summary(standard_errors=True)
 
 
 @every_saved("forecasts")
