@@ -189,7 +189,7 @@ def run_smoother_adjoint(
         taped = has_readout(request.positions, stretches, steps, work)
         record = recall(pattern, group, segment, steps, work, history, taped)
         copy(pattern.size, checkpoints[group, segment], work.smoother_tape[steps])
-        smooth_steps(model, group, steps, work, record, request, nothing, 1.0, work.smoother_tape)
+        smooth_steps(model, group, steps, work, record, request, nothing, False, 1.0, work.smoother_tape)
         seed = record_of(seeds.record, group, segment)
         for step in up(steps):
             _redo_observation(model, group, step, work, record, loss, seed, pair)

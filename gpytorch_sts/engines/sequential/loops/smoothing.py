@@ -145,15 +145,18 @@ def smooth_steps(
     record: Record,
     request: Request,
     report: Report,
+    reads: bool,
     seeded: float,
     tape: View,
 ) -> None:
-    """Carry Y back over the staged segment, along the ``tape`` or in its only place. An empty report is not filled."""
+    """Carry Y back over the staged segment, along the ``tape`` or in its only place. An empty report is not filled.
+
+    ``reads`` says whether there are readouts to report in this segment.
+    """
     pattern = model.pattern
     stretches = model.stretches[group]
     places = work.places
     later_variance = 0.0 * record.variances[0]
-    reads = len(report.mean) > 0 and has_readout(request.positions, stretches, steps, work)
     for step in down(steps):
         later = shared(tape, step + 1)
         pair = shared(tape, step)
@@ -205,7 +208,7 @@ def run_smoother(
             for i in up(size):
                 add_multiple(1.0, pair[i], checkpoints[group, segment, i])
         steps = stage(model, group, segment, BACKWARD, work.places, work.values)
-        taped = has_readout(request.positions, model.stretches[group], steps, work)
-        record = recall(model.pattern, group, segment, steps, work, history, taped)
-        smooth_steps(model, group, steps, work, record, request, report, seeded, pairs[group])
+        reads = has_readout(request.positions, model.stretches[group], steps, work)
+        record = recall(model.pattern, group, segment, steps, work, history, reads)
+        smooth_steps(model, group, steps, work, record, request, report, reads, seeded, pairs[group])
         tidy(size, pair)
