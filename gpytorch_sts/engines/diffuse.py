@@ -47,11 +47,16 @@ class FlatStates(NamedTuple):
     def rank(self) -> Tensor:
         return self.scale.shape[-1] - self.null.square().sum((-2, -1)).round().long()
 
+    @property
+    def has_open_directions(self) -> bool:
+        """Whether the data leave a direction undetermined in any series."""
+        return any_true(self.null != 0)
+
     def logdet(self, unit: Tensor) -> Tensor:
         """Log pseudo-determinant of the information on the states, one ``δ`` being ``unit (*batch, r)`` of them."""
         size = self.scale * unit
         result = 2 * (self.factor.diagonal(dim1=-2, dim2=-1) / size).log().sum(-1)
-        if not any_true(self.null != 0):
+        if not self.has_open_directions:
             return result
         stretched = self.null * size[..., None]
         unused = torch.diag_embed((self.null == 0).all(-2).to(size.dtype))
@@ -72,7 +77,7 @@ class FlatStates(NamedTuple):
 
     def undetermined(self, columns: Tensor, size: Tensor | float) -> Tensor:
         """Which outputs depend on a direction that the data leave open; ``size`` is their ordinary deviation."""
-        if not any_true(self.null != 0):
+        if not self.has_open_directions:
             shape = broadcast(columns.shape[:-1], (*self.scale.shape[:-1], 1), getattr(size, "shape", ()))
             return torch.zeros(shape, dtype=torch.bool, device=columns.device)
         scaled = self._scaled(columns.detach())

@@ -130,6 +130,3 @@ class ProcessOperator(ExactOperator):
         if _is_noop_index(row_index) and _is_noop_index(col_index):
             return selected
         return selected._block(row_index, col_index)
-
-    def _get_indices(self, row_index: Tensor, col_index: Tensor, *batch_indices: Tensor) -> Tensor:
-        return self.to_dense()[(*batch_indices, row_index, col_index)]

@@ -28,7 +28,7 @@ from ..foundation.recording import recordable
 from ..foundation.tensors import same_values
 from ..processes.mixing import Mixing
 from .errors import ASKED_FOR, warn_of_dense_algebra
-from .exact import DenseOperator, ExactOperator, convert, in_float64, members
+from .exact import ExactOperator, as_dense, convert, in_float64, members
 from .independent import IndependentBlocks
 from .interleaved import InterleavedOperator
 from .lazy import JitteredCovariance, LazyCovariance
@@ -68,7 +68,7 @@ def _without_a_rule(node: LinearOperator) -> LinearOperator:
     cause = f"a state-space covariance is inside a {type(node).__name__}, which has no state-space form"
     if isinstance(node, Scaled):
         cause = "a covariance is not scaled as in w[:, None] * k(x) * w, with k(x) in state-space form"
-    return DenseOperator(in_float64(node, cause), rounded=node.dtype != torch.float64, cause=cause)
+    return as_dense(node, cause)
 
 
 @convert.register

@@ -123,6 +123,9 @@ class ExactOperator(LinearOperator):
             return None
         return self._mul_constant(weights[..., 0].square())
 
+    def _get_indices(self, row_index: Tensor, col_index: Tensor, *batch_indices: Tensor) -> Tensor:
+        return self.to_dense()[(*batch_indices, row_index, col_index)]
+
     # Densities
 
     @recordable
@@ -288,12 +291,13 @@ class ExactOperator(LinearOperator):
 def members(batch: LinearOperator, dim: int) -> list[ExactOperator]:
     """The operators along one dimension of a batch, which is counted from the first."""
     parts = [convert(batch[(*[slice(None)] * dim, index)]) for index in range(batch.shape[dim])]
-    return [part if isinstance(part, ExactOperator) else _as_dense(part) for part in parts]
+    return [part if isinstance(part, ExactOperator) else as_dense(part) for part in parts]
 
 
-def _as_dense(stock: LinearOperator) -> "DenseOperator":
-    cause = f"a state-space covariance stands beside a {type(stock).__name__}, which has no state-space form"
-    return DenseOperator(in_float64(stock, cause), stock.dtype != torch.float64, cause)
+def as_dense(stock: LinearOperator, cause: str | None = None) -> "DenseOperator":
+    """The matrix of a stock operator, with results in that operator's dtype. By default it stands beside ours."""
+    cause = cause or f"a state-space covariance stands beside a {type(stock).__name__}, which has no state-space form"
+    return DenseOperator(in_float64(stock, cause), rounded=stock.dtype != torch.float64, cause=cause)
 
 
 def _cause(first: ExactOperator, other: Any, verb: str) -> str:

@@ -46,9 +46,6 @@ class _Independent(ExactOperator):
         matrix = DenseOperator(self.dense("a block off the diagonal was asked for"), self.dtype != torch.float64)
         return matrix._getitem(row_index, col_index, *batch_indices)
 
-    def _get_indices(self, row_index: Tensor, col_index: Tensor, *batch_indices: Tensor) -> Tensor:
-        return self.to_dense()[(*batch_indices, row_index, col_index)]
-
 
 class IndependentSum(_Independent):
     """The sum of the parts, such as the posteriors of two models. Only its inverse needs the matrix."""

@@ -17,7 +17,7 @@ from .density import Density, density
 from .flat import anchored, not_before
 from .layout import state_layout
 from .moments import Kind, Moments, moments
-from .observations import OBSERVATION_DIMS, STATE_DIMS, Observations, State
+from .observations import Observations, State
 from .process import Process
 from .shares import Select, joined, shares
 from .timeline import Timeline, first_observed
@@ -151,8 +151,8 @@ class Conditional(NamedTuple):
 
     def _selected(self, select: Select) -> "Conditional":
         process = self.process.map(lambda tensor: select(tensor, 1))
-        observations = self.observations and Observations(*map(select, self.observations, OBSERVATION_DIMS))
-        past = self.past and State(*map(select, self.past, STATE_DIMS))
+        observations = None if self.observations is None else self.observations.map(select)
+        past = None if self.past is None else self.past.map(select)
         return Conditional(process, select(self.x, 2), observations, past, self.part)
 
     # The chain: the observations' rows, and then the points

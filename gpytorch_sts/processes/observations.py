@@ -1,5 +1,6 @@
 """Observations of a process, and the state that sums them up."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import torch
@@ -61,6 +62,10 @@ class Observations(NamedTuple):
                     "diverged: lower its step size, scale the targets, or use gpytorch_sts.fit."
                 )
 
+    def map(self, function: Callable[[Tensor, int], Tensor]) -> "Observations":
+        """With ``function`` applied to each field and the number of its dimensions after the batch."""
+        return Observations(*map(function, self, OBSERVATION_DIMS))
+
     def part(self, rows: slice) -> "Observations":
         """Some of the rows."""
         mean = per_row(self.mean, self.rows)[..., rows]
@@ -97,6 +102,10 @@ class State(NamedTuple):
     """``(*batch, 1 + r, 1 + r)``: the inner products of the columns of innovations so far."""
     sizes: Tensor
     """``(*batch, d)``: the units of the flat states; see ``flat.ordinary_sizes``."""
+
+    def map(self, function: Callable[[Tensor, int], Tensor]) -> "State":
+        """As for ``Observations``."""
+        return State(*map(function, self, STATE_DIMS))
 
 
 OBSERVATION_DIMS = (2, 1, 1, 1)

@@ -15,7 +15,7 @@ from .conditional import Conditional
 from .density import Density, density
 from .flat import anchored
 from .layout import state_layout
-from .observations import OBSERVATION_DIMS, STATE_DIMS, Observations, State, require_definite
+from .observations import Observations, State, require_definite
 from .process import Process
 from .shares import joined, selecting, shares
 from .smoother import Smoother
@@ -176,9 +176,8 @@ class ObservedProcess(NamedTuple):
     def map(self, function: Callable[[Tensor, int], Tensor]) -> "ObservedProcess":
         """The same with ``function`` applied to every tensor and the number of its dimensions after the batch."""
         process = self.process.map(lambda tensor: function(tensor, 1))
-        observations = Observations(*map(function, self.observations, OBSERVATION_DIMS))
-        past = None if self.past is None else State(*map(function, self.past, STATE_DIMS))
-        return ObservedProcess(process, observations, past)
+        past = None if self.past is None else self.past.map(function)
+        return ObservedProcess(process, self.observations.map(function), past)
 
     def select(self, *indices: Tensor | int | slice) -> "ObservedProcess":
         """Some series of the batch. What all series share stays shared, so the result may have a smaller batch."""

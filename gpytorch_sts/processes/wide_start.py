@@ -60,8 +60,11 @@ class Start(NamedTuple):
         may_be_wide = self.may_be_wide(ratio)
         if may_be_wide is None or not any_true(may_be_wide):
             return False
+        is_observed = self.system.observed.any(-1)
+        if not any_true(is_observed):  # a prior has no noise, and so always passes the quick bound
+            return False
         with torch.no_grad():
-            return any_true(((self._ratios() > ratio).sum(-1) >= 2) & self.system.observed.any(-1))
+            return any_true(((self._ratios() > ratio).sum(-1) >= 2) & is_observed)
 
     def may_be_wide(self, ratio: float = _SPLIT_AT) -> Tensor | None:
         """A quick bound that ordinary models are far below, as a boolean that is not yet read. None stands for no."""
@@ -144,7 +147,7 @@ def warn_if_digits_are_lost(start: Start, posterior: FlatStates | None) -> None:
     Digits are still lost if what was not split is wide, or if the data leave some combination of δ at its prior.
     """
     is_left_open = posterior is not None and (
-        any_true(posterior.null != 0) or any_true(posterior.factor.diagonal(dim1=-2, dim2=-1) < _WARN_AT**-0.5)
+        posterior.has_open_directions or any_true(posterior.factor.diagonal(dim1=-2, dim2=-1) < _WARN_AT**-0.5)
     )
     if is_left_open or start.is_wide(_WARN_AT):
         warnings.warn(

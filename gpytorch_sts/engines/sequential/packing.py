@@ -15,7 +15,6 @@ from .loops.data import NOISE_SLOT, ZERO_SLOT, Addresses
 from .patterns import Entries, Outline, structure_of
 
 _NUMBERS = (int, float, np.number)
-_BYTES = ctypes.sizeof(ctypes.c_double)
 _MANY_ROWS = 4096
 """Fewer stay in the cache anyway."""
 _SHORT_TABLE = 64
@@ -136,9 +135,10 @@ def floats_at(row: np.ndarray) -> np.ndarray:
 
 def slots_at(table: np.ndarray, index: int) -> Iterator[tuple[slice, np.ndarray]]:
     """For each row of a table of ``Addresses``: its slots, and their memory at one step of the first series."""
-    for slot, count, address, _, stride, _ in table.tolist():
-        memory = (ctypes.c_double * count).from_address(address + _BYTES * int(index) * stride)
-        yield slice(slot, slot + count), np.frombuffer(memory)
+    for row in table:
+        slot, count, _, _, stride, _ = row.tolist()
+        first = index * stride
+        yield slice(slot, slot + count), floats_at(row)[first : first + count]
 
 
 def _address_table(rows: list[int]) -> np.ndarray:
